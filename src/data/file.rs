@@ -1,0 +1,56 @@
+//! A whole file, read by the format that its contents show.
+
+use std::path::Path;
+
+use super::collect::Collector;
+use super::columns::Purpose;
+use super::table::Table;
+use super::text::{first_character, read_bytes};
+use super::{Data, DataOptions, npy, piano_roll};
+use crate::error::{Result, fail};
+use crate::limits::{MAX_DATA_BYTES, MAX_PARAMETER_VALUES};
+
+impl Data {
+    /// Reads a table, a NumPy array or a piano-roll file. The contents decide which, not the file's name.
+    pub fn from_file(path: impl AsRef<Path>, options: &DataOptions) -> Result<Self> {
+        let path = path.as_ref();
+        Self::from_bytes(&read_bytes(path, MAX_DATA_BYTES)?, &path.display().to_string(), options)
+    }
+
+    /// The way into the table, NumPy and piano-roll readers for bytes in memory.
+    pub(crate) fn from_bytes(bytes: &[u8], name: &str, options: &DataOptions) -> Result<Self> {
+        match first_character(bytes) {
+            Some('{') => piano_roll::parse(bytes, name, options),
+            _ => parse_rows(bytes, name, options, Purpose::Series),
+        }
+    }
+}
+
+fn parse_rows(bytes: &[u8], name: &str, options: &DataOptions, purpose: Purpose) -> Result<Data> {
+    if bytes.starts_with(npy::MAGIC) {
+        return npy::parse(bytes, name, options, purpose);
+    }
+    let mut table = Table::new(bytes, name, options, purpose, true)?;
+    let mut collector = Collector::new(table.origin(), &table.columns.names, options);
+    while let Some(record) = table.next_row()? {
+        collector.push(record)?;
+    }
+    collector.finish(table.notes, options)
+}
+
+/// The rows, the columns and the values, row by row, of a table or NumPy array with no gaps.
+pub(crate) fn read_matrix(path: impl AsRef<Path>) -> Result<(usize, usize, Vec<f64>)> {
+    let path = path.as_ref();
+    parse_matrix(&read_bytes(path, MAX_DATA_BYTES)?, &path.display().to_string())
+}
+
+pub(super) fn parse_matrix(bytes: &[u8], name: &str) -> Result<(usize, usize, Vec<f64>)> {
+    let data = parse_rows(bytes, name, &DataOptions::default(), Purpose::Matrix)?;
+    if data.sequences() > 1 {
+        fail!(Data, "{name} has three dimensions, but a parameter's file holds a vector or a matrix");
+    }
+    if data.values(0).len() > MAX_PARAMETER_VALUES {
+        fail!(Limit, "{name} has more than the limit of {MAX_PARAMETER_VALUES} parameter values");
+    }
+    Ok((data.length(0), data.columns().len(), data.values(0).to_vec()))
+}

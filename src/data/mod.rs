@@ -1,0 +1,113 @@
+//! Observations and inputs, from tables, NumPy arrays, piano rolls and slices.
+//!
+//! A table passes through `text` (bytes to lines), `layout` (delimiter and header), `table` (which lines
+//! are rows), `columns` (which cells are values) and `transform`, whether it is a file or a pipe.
+
+mod cell;
+mod collect;
+mod columns;
+mod file;
+mod layout;
+mod npy;
+mod number;
+mod piano_roll;
+mod series;
+mod stream;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+mod transform;
+
+pub(crate) use file::read_matrix;
+pub use series::Data;
+pub use stream::{Row, RowReader};
+pub(crate) use text::{read_bytes, read_text};
+
+use crate::keyword::keywords;
+
+keywords! {
+    /// What is done to each observed column, within each sequence, before the model sees it.
+    pub enum Transform {
+        /// The values as they are.
+        None = "none",
+        /// The natural logarithm.
+        Log = "log",
+        /// The change from the row before; the first row is dropped.
+        Diff = "diff",
+        /// The change of the logarithm; the first row is dropped.
+        LogReturns = "log-returns",
+    }
+}
+
+keywords! {
+    /// A part of a piano-roll file.
+    pub enum Split {
+        /// The pieces to learn from.
+        Train = "train",
+        /// The pieces that choose between fits.
+        Valid = "valid",
+        /// The pieces held out for the final figure.
+        Test = "test",
+    }
+}
+
+/// Which parts of a file to take. Column names match in any letter case.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct DataOptions {
+    /// The observed columns, in this order. This overrides `exclude` and the detection of a time column.
+    pub observed: Option<Vec<String>>,
+    /// Columns to leave out when `observed` is not given.
+    pub exclude: Vec<String>,
+    /// Columns that formulas may name. They may have no gaps.
+    pub inputs: Vec<String>,
+    /// A column whose value says which sequence a row belongs to.
+    pub sequence: Option<String>,
+    /// Applied to the observed columns.
+    pub transform: Option<Transform>,
+    /// The part of a piano-roll file; [`Split::Test`] by default.
+    pub split: Option<Split>,
+}
+
+impl DataOptions {
+    /// Every column name that the header has to hold.
+    fn named_columns(&self) -> impl Iterator<Item = &String> {
+        self.observed.as_ref().unwrap_or(&self.exclude).iter().chain(&self.inputs).chain(&self.sequence)
+    }
+}
+
+/// Where rows come from, for messages.
+#[derive(Clone, Debug)]
+struct Origin {
+    name: String,
+    /// What the numbers count: "line" or "row".
+    unit: &'static str,
+}
+
+impl Origin {
+    fn row(&self, number: usize) -> String {
+        format!("{} {} {number}", self.name, self.unit)
+    }
+
+    fn cell(&self, number: usize, column: &str) -> String {
+        format!("{}, column {}", self.row(number), quoted(column))
+    }
+}
+
+/// A user's text in backquotes, cut short and with no control character that a terminal would obey.
+fn quoted(text: &str) -> String {
+    const LONGEST: usize = 60;
+    let shown: String = text.chars().take(LONGEST).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    format!("`{shown}{}`", if text.chars().nth(LONGEST).is_some() { "..." } else { "" })
+}
+
+/// "`a`, `b`, `c`", with the middle of a long list left out.
+fn listed(names: &[String]) -> String {
+    match names {
+        [first, second, _, _, _, _, .., last] => {
+            format!("{}, {}, ..., {} ({} in all)", quoted(first), quoted(second), quoted(last), names.len())
+        }
+        _ => names.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", "),
+    }
+}

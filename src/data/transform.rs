@@ -1,0 +1,46 @@
+//! Logarithms and differences, row by row within one sequence.
+
+use super::columns::Record;
+use super::{Origin, Transform};
+use crate::error::{Result, fail};
+
+pub(super) struct Transformer {
+    transform: Transform,
+    previous: Option<Vec<f64>>,
+}
+
+impl Transformer {
+    pub fn new(transform: Option<Transform>) -> Self {
+        Self { transform: transform.unwrap_or(Transform::None), previous: None }
+    }
+
+    /// `None` for the row that a difference uses up. A change keeps the label and inputs of its later row.
+    pub fn apply(&mut self, mut record: Record, origin: &Origin, names: &[String]) -> Result<Option<Record>> {
+        let transform = self.transform;
+        let values = &mut record.row.observed;
+        if matches!(transform, Transform::Log | Transform::LogReturns) {
+            for (value, name) in values.iter_mut().zip(names) {
+                if *value <= 0.0 {
+                    let place = origin.cell(record.number, name);
+                    fail!(Data, "{place}: the transform `{transform}` needs positive values, not {value:?}");
+                }
+                // `libm` gives the same bits on every platform.
+                *value = libm::log(*value);
+            }
+        }
+        if matches!(transform, Transform::Diff | Transform::LogReturns) {
+            let Some(previous) = self.previous.replace(values.clone()) else { return Ok(None) };
+            for ((value, previous), name) in values.iter_mut().zip(previous).zip(names) {
+                *value -= previous;
+                if value.is_infinite() {
+                    fail!(
+                        Data,
+                        "{}: the change from the row before overflows",
+                        origin.cell(record.number, name)
+                    );
+                }
+            }
+        }
+        Ok(Some(record))
+    }
+}
