@@ -17,6 +17,10 @@ pub(crate) const MAX_DATA_BYTES: u64 = 1 << 30;
 pub(crate) const MAX_CHECKPOINT_BYTES: u64 = 4 << 30;
 /// Of brackets, calls, signs and powers inside each other.
 pub(crate) const MAX_FORMULA_DEPTH: usize = 100;
+/// Of a formula's tree with its `[let]` names written out, where each term of a sum is a level.
+pub(crate) const MAX_FORMULA_HEIGHT: usize = 500;
+/// Of one parameter.
+pub(crate) const MAX_AXES: usize = 3;
 
 const MEGABYTE: u64 = 1 << 20;
 /// Smaller requests are granted without asking the system.

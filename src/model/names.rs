@@ -1,0 +1,173 @@
+//! The names that a model file defines, and the check of every formula against them.
+
+use std::collections::HashMap;
+
+use super::formula::{Expr, ExprKind, too_tall};
+use super::source::{Source, Span};
+use super::spec::{Spec, Start};
+use super::token::is_name;
+use crate::error::{Error, Result};
+use crate::limits::MAX_FORMULA_HEIGHT;
+use crate::suggest::did_you_mean;
+
+const RESERVED: [&str; 5] = ["x", "y", "t", "pi", "prior"];
+#[rustfmt::skip]
+const FUNCTIONS: [&str; 23] = [
+    "normal", "mvnormal", "student_t", "poisson", "negative_binomial", "binomial", "bernoulli",
+    "exp", "log", "sqrt", "abs", "sin", "cos", "tanh", "sigmoid", "softplus", "atan2", "min", "max", "sum",
+    "mean", "sd", "product",
+];
+/// A call or a `[let]` name counts as this many levels, since walking it takes more stack than an operator.
+const CALL_HEIGHT: usize = 4;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Parameter,
+    Network,
+    Let,
+    Input,
+}
+
+impl Role {
+    fn in_words(self) -> &'static str {
+        match self {
+            Role::Parameter => "a parameter",
+            Role::Network => "a network",
+            Role::Let => "a [let] formula",
+            Role::Input => "an input",
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Names(HashMap<String, Role>);
+
+impl Names {
+    pub(super) fn define(&mut self, source: &Source, name: &str, span: Span, role: Role) -> Result<()> {
+        let fault = if !is_name(name) || (role != Role::Input && name.contains('.')) {
+            "a name is made of letters, digits and `_`, and does not start with a digit".to_owned()
+        } else if RESERVED.contains(&name) {
+            format!("the names {} are reserved", RESERVED.join(", "))
+        } else if role == Role::Network && FUNCTIONS.contains(&name) {
+            "it is a built-in function".to_owned()
+        } else if let Some(earlier) = self.0.insert(name.to_owned(), role) {
+            format!("it is already {}", earlier.in_words())
+        } else {
+            return Ok(());
+        };
+        Err(source.error(span, format!("`{}` cannot name {}: {fault}", name.escape_debug(), role.in_words())))
+    }
+
+    /// Refuses unknown names, cycles, and trees too tall to walk, in formulas used or not.
+    pub(super) fn check(&self, spec: &Spec) -> Result<()> {
+        let lets = spec.lets.iter().map(|(name, formula)| (name.as_str(), formula)).collect();
+        let mut walk = Walk { names: self, spec, lets, heights: HashMap::new(), open: Vec::new() };
+        let (Start::Initial(start) | Start::Origin(start)) = &spec.start;
+        let proposals = spec.proposals.iter().map(|(_, formula)| formula);
+        for formula in [start, &spec.transition, &spec.observation].into_iter().chain(proposals) {
+            walk.height(formula, 0)?;
+        }
+        for (name, formula) in &spec.lets {
+            walk.height_of_let(name, formula.span, 0)?;
+        }
+        Ok(())
+    }
+}
+
+struct Walk<'a> {
+    names: &'a Names,
+    spec: &'a Spec,
+    lets: HashMap<&'a str, &'a Expr>,
+    /// Of the `[let]` names already checked: each is walked once, however often it is used.
+    heights: HashMap<&'a str, usize>,
+    /// The `[let]` names being walked, outermost first.
+    open: Vec<&'a str>,
+}
+
+impl<'a> Walk<'a> {
+    /// The height of `formula` with its `[let]` names written out; it lies `depth` levels down.
+    fn height(&mut self, formula: &'a Expr, depth: usize) -> Result<usize> {
+        let own = self.check_node(formula)?;
+        let mut below = 0;
+        if depth + own <= MAX_FORMULA_HEIGHT {
+            if let ExprKind::Name(name) = &formula.kind {
+                below = self.height_of_let(name, formula.span, depth + own)?;
+            }
+            for child in formula.children() {
+                below = below.max(self.height(child, depth + own)?);
+            }
+        }
+        if depth + own + below > MAX_FORMULA_HEIGHT {
+            return Err(too_tall(&self.spec.source, formula.span));
+        }
+        Ok(own + below)
+    }
+
+    /// Zero for any other kind of name.
+    fn height_of_let(&mut self, name: &'a str, used_at: Span, depth: usize) -> Result<usize> {
+        let Some(&formula) = self.lets.get(name) else { return Ok(0) };
+        if let Some(&height) = self.heights.get(name) {
+            return Ok(height);
+        }
+        if let Some(first) = self.open.iter().position(|&open| open == name) {
+            let cycle = self.open[first..].join(" -> ");
+            return Err(self
+                .spec
+                .source
+                .error(used_at, format!("`{name}` is defined by itself: {cycle} -> {name}")));
+        }
+        self.open.push(name);
+        let height = self.height(formula, depth)?;
+        self.open.pop();
+        self.heights.insert(name, height);
+        Ok(height)
+    }
+
+    /// The levels that this node alone counts for.
+    fn check_node(&self, formula: &Expr) -> Result<usize> {
+        let role = |name: &str| self.names.0.get(name).copied();
+        match &formula.kind {
+            ExprKind::Number(number) if !number.is_finite() => {
+                Err(self.spec.source.error(formula.span, "a number in a formula must be finite"))
+            }
+            ExprKind::Name(name) => match role(name) {
+                Some(Role::Let) => Ok(CALL_HEIGHT),
+                Some(Role::Parameter | Role::Input) => Ok(1),
+                None if RESERVED.contains(&name.as_str()) => Ok(1),
+                _ => Err(self.unknown_name(name, formula.span)),
+            },
+            ExprKind::Call { name, .. } if self.is_function(name) => Ok(CALL_HEIGHT),
+            ExprKind::Call { name, .. } => Err(self.unknown_function(name, formula.span)),
+            _ => Ok(1),
+        }
+    }
+
+    fn is_function(&self, name: &str) -> bool {
+        FUNCTIONS.contains(&name) || self.names.0.get(name) == Some(&Role::Network)
+    }
+
+    fn unknown_name(&self, name: &str, span: Span) -> Error {
+        let Spec { source, params, lets, data, .. } = self.spec;
+        if self.is_function(name) {
+            return source
+                .error(span, format!("`{name}` is a function, called as `{name}(...)`, and no parameter"));
+        }
+        let defined = params.iter().map(|param| &param.name).chain(lets.iter().map(|(name, _)| name));
+        let known = defined.chain(&data.inputs).map(String::as_str).chain(RESERVED);
+        source.error(span, format!("unknown name `{name}`{}", did_you_mean(name, known)))
+    }
+
+    fn unknown_function(&self, name: &str, call: Span) -> Error {
+        let source = &self.spec.source;
+        let span = source
+            .text(call)
+            .find(name)
+            .map_or(call, |at| (call.start + at..call.start + at + name.len()).into());
+        if self.names.0.contains_key(name) || RESERVED.contains(&name) {
+            return source
+                .error(span, format!("`{name}` is not a function: multiply with `*`, or index with `[ ]`"));
+        }
+        let known = self.spec.networks.iter().map(|network| network.name.as_str()).chain(FUNCTIONS);
+        source.error(span, format!("unknown function `{name}`{}", did_you_mean(name, known)))
+    }
+}

@@ -1,0 +1,217 @@
+//! From the text of a model file to its [`Spec`].
+
+use std::path::Path;
+use std::sync::Arc;
+
+use toml::de::DeTable;
+
+use super::formula::Expr;
+use super::item::{Item, Table};
+use super::names::{Names, Role};
+use super::params::Range;
+use super::source::{Source, Span};
+use super::spec::{Activation, Extent, Fill, Giver, Network, ParamSpec, Spec, Start};
+use super::value::Value;
+use crate::data::{DataOptions, Transform};
+use crate::error::{Error, Result};
+use crate::limits::{MAX_AXES, MAX_PARAMETER_VALUES, MAX_STATE, MAX_WIDTH};
+
+const FORMAT: usize = 1;
+const MODEL_KEYS: [&str; 5] = ["state", "initial", "origin", "transition", "observation"];
+const BEGINNING: Span = Span { start: 0, end: 0 };
+
+/// Parameter files are found relative to `folder`.
+pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
+    let document = DeTable::parse(source.whole()).map_err(|error| {
+        source
+            .error(error.span().map_or(BEGINNING, Span::from), format!("not valid TOML: {}", error.message()))
+    })?;
+    let file = top_level(Table::new(source, document.get_ref()))?;
+    let section = |name| Ok::<_, Error>(file.optional(name, Item::table)?.unwrap_or_default());
+
+    let header = file.get("model").ok_or_else(|| source.error(BEGINNING, "there is no [model] table"))?;
+    let model = header.table()?.only(&MODEL_KEYS, "in [model]")?;
+    let required = |key| model.get(key).ok_or_else(|| header.key_error(format!("[model] needs `{key}`")));
+    let state = required("state")?;
+    let start = match (model.get("initial"), model.get("origin")) {
+        (Some(initial), None) => Start::Initial(initial.formula()?),
+        (None, Some(origin)) => Start::Origin(origin.formula()?),
+        (Some(_), Some(origin)) => return Err(origin.key_error("give `initial` or `origin`, not both")),
+        (None, None) => {
+            return Err(header.key_error(
+                "[model] needs `initial`, the first state's distribution, or `origin`, the point from which \
+                 the first transition starts",
+            ));
+        }
+    };
+
+    let mut names = Names::default();
+    let mut defined = |table, role| {
+        let items = section(table)?.0;
+        items.iter().try_for_each(|item| names.define(source, item.key, item.key_span, role))?;
+        Ok::<_, Error>(items.into_iter())
+    };
+    let spec = Spec {
+        source: source.clone(),
+        state: state_extent(state)?,
+        state_span: state.span(),
+        start,
+        transition: required("transition")?.formula()?,
+        observation: required("observation")?.formula()?,
+        params: defined("params", Role::Parameter)?
+            .map(|item| param(source, item, folder))
+            .collect::<Result<_>>()?,
+        networks: defined("networks", Role::Network)?.map(network).collect::<Result<_>>()?,
+        lets: defined("let", Role::Let)?.map(named_formula).collect::<Result<_>>()?,
+        proposals: section("proposals")?.0.into_iter().map(proposal).collect::<Result<_>>()?,
+        data: data_options(section("data")?)?,
+    };
+    for input in section("data")?.get("inputs").into_iter().flat_map(Item::elements) {
+        names.define(source, &input.string()?, input.span(), Role::Input)?;
+    }
+    names.check(&spec)?;
+    Ok(spec)
+}
+
+/// The format is looked at first, since a newer file may well have keys that are unknown here.
+fn top_level(file: Table) -> Result<Table> {
+    if let Some(item) = file.get("format") {
+        let format =
+            item.as_count(usize::MAX).ok_or_else(|| item.expected(&format!("the number {FORMAT}")))?;
+        if format > FORMAT {
+            return Err(
+                item.error(format!("format {format} is from a newer vmpf: this one reads format {FORMAT}"))
+            );
+        }
+    }
+    if let Some(item) = MODEL_KEYS.iter().find_map(|key| file.get(key)) {
+        return Err(item.key_error(format!("`{}` belongs under a line `[model]`", item.key)));
+    }
+    file.only(&["model", "params", "networks", "let", "proposals", "data", "format"], "in the model file")
+}
+
+fn state_extent(item: Item) -> Result<Extent> {
+    match (item.as_str(), item.as_count(MAX_STATE)) {
+        (Some("Y"), _) => Ok(Extent::Y),
+        (_, Some(length)) => Ok(Extent::Number(length)),
+        _ => Err(item.expected(&format!("a whole number from 1 to {MAX_STATE}, or \"Y\""))),
+    }
+}
+
+fn named_formula(item: Item) -> Result<(String, Expr)> {
+    Ok((item.key.to_owned(), item.formula()?))
+}
+
+fn proposal(item: Item) -> Result<(String, Expr)> {
+    if item.key == "bootstrap" {
+        return Err(item.key_error("`bootstrap` always means the proposal `prior`: choose another name"));
+    }
+    named_formula(item)
+}
+
+fn param(source: &Source, item: Item, folder: &Path) -> Result<ParamSpec> {
+    let name = item.key;
+    let (keys, shorthand) =
+        if item.is_table() { (item.table()?, None) } else { (Table::default(), Some(item)) };
+    let keys = keys.only(&["value", "file", "shape", "range", "fixed"], &format!("in parameter `{name}`"))?;
+    let (value, given) = match (shorthand.or(keys.get("value")), keys.get("file")) {
+        (Some(value), None) => {
+            let literal = value.literal("a number or an array of numbers; a formula belongs in [let]")?;
+            (Value::from_literal(source, &literal)?, value)
+        }
+        (None, Some(file)) => {
+            let value = Value::from_csv(&folder.join(file.string()?)).map_err(|error| {
+                Error::new(error.kind(), file.error(format!("parameter `{name}`: {error}")).to_string())
+            })?;
+            (value, file)
+        }
+        (Some(_), Some(file)) => {
+            return Err(file.key_error(format!("give `{name}` a `value` or a `file`, not both")));
+        }
+        (None, None) => return Err(item.key_error(format!("parameter `{name}` needs a `value` or a `file`"))),
+    };
+    let shape: Vec<Extent> = match keys.get("shape") {
+        Some(shape) => shape.elements().into_iter().map(extent).collect::<Result<_>>()?,
+        None => value.shape.iter().map(|&length| Extent::Number(length)).collect(),
+    };
+    if shape.len() > MAX_AXES {
+        return Err(item
+            .key_error(format!("parameter `{name}` has {} axes, but the limit is {MAX_AXES}", shape.len())));
+    }
+    Ok(ParamSpec {
+        name: name.to_owned(),
+        shape,
+        range: keys.optional("range", range)?.unwrap_or(Range::Real),
+        fixed: keys.optional("fixed", Item::boolean)?.unwrap_or(false),
+        fill: Fill::Given(Arc::new(value), Giver::File(given.span())),
+    })
+}
+
+fn extent(item: Item) -> Result<Extent> {
+    match (item.as_str(), item.as_count(MAX_PARAMETER_VALUES)) {
+        (Some("X"), _) => Ok(Extent::X),
+        (Some("Y"), _) => Ok(Extent::Y),
+        (Some("T"), _) => Ok(Extent::T),
+        (_, Some(length)) => Ok(Extent::Number(length)),
+        _ => {
+            Err(item
+                .expected(&format!("\"X\", \"Y\", \"T\" or whole numbers from 1 to {MAX_PARAMETER_VALUES}")))
+        }
+    }
+}
+
+fn range(item: Item) -> Result<Range> {
+    if item.as_str().is_some() {
+        return item.word(&[("positive", Range::Positive), ("cholesky", Range::Cholesky)]);
+    }
+    let ends: Option<Vec<f64>> = item.elements().into_iter().map(Item::as_number).collect();
+    match ends.as_deref() {
+        Some(&[low, high]) if !(high - low).is_finite() => {
+            Err(item.error("the ends of a range must be finite; for [0, inf] write \"positive\""))
+        }
+        Some(&[low, high]) if low.next_up() < high => Ok(Range::Interval(low, high)),
+        _ => Err(item.expected("\"positive\", \"cholesky\", or [low, high] with low below high")),
+    }
+}
+
+fn network(item: Item) -> Result<Network> {
+    let name = item.key;
+    let keys = item.table()?.only(&["layers", "activation"], &format!("in network `{name}`"))?;
+    let widths =
+        keys.get("layers").ok_or_else(|| item.key_error(format!("network `{name}` needs `layers`")))?;
+    let width = |width: Item| {
+        width
+            .as_count(MAX_WIDTH)
+            .ok_or_else(|| width.expected(&format!("whole numbers from 1 to {MAX_WIDTH}")))
+    };
+    let layers: Vec<usize> = widths.elements().into_iter().map(width).collect::<Result<_>>()?;
+    if layers.len() < 2 {
+        return Err(widths.expected("at least two widths, from the input's to the output's"));
+    }
+    let choices =
+        [("leaky_relu", Activation::LeakyRelu), ("relu", Activation::Relu), ("tanh", Activation::Tanh)];
+    let activation =
+        keys.optional("activation", |item| item.word(&choices))?.unwrap_or(Activation::LeakyRelu);
+    Ok(Network { name: name.to_owned(), layers, activation })
+}
+
+fn data_options(keys: Table) -> Result<DataOptions> {
+    let keys = keys.only(&["observed", "exclude", "inputs", "sequence", "transform"], "in [data]")?;
+    if let Some(observed) = keys.get("observed") {
+        if let Some(exclude) = keys.get("exclude") {
+            return Err(exclude.key_error("give `observed` or `exclude`, not both"));
+        }
+        if observed.elements().is_empty() {
+            return Err(observed.expected("at least one column name"));
+        }
+    }
+    let transform = |item: Item| item.string()?.parse::<Transform>().map_err(|error| item.error(error));
+    Ok(DataOptions {
+        observed: keys.optional("observed", Item::strings)?,
+        exclude: keys.optional("exclude", Item::strings)?.unwrap_or_default(),
+        inputs: keys.optional("inputs", Item::strings)?.unwrap_or_default(),
+        sequence: keys.optional("sequence", Item::string)?,
+        transform: keys.optional("transform", transform)?,
+        ..DataOptions::default()
+    })
+}

@@ -1,0 +1,89 @@
+//! What a model file says, before any data give it sizes.
+
+use std::sync::Arc;
+
+use super::formula::Expr;
+use super::params::Range;
+use super::source::{Source, Span};
+use super::value::Value;
+use crate::data::DataOptions;
+
+#[derive(Debug)]
+pub(crate) struct Spec {
+    pub(crate) source: Source,
+    /// A number or `Y`.
+    pub(crate) state: Extent,
+    pub(crate) state_span: Span,
+    pub(crate) start: Start,
+    pub(crate) transition: Expr,
+    pub(crate) observation: Expr,
+    /// The `[params]` table as written; `Model::resolve` gives the values in force.
+    pub(crate) params: Vec<ParamSpec>,
+    pub(crate) networks: Vec<Network>,
+    pub(crate) lets: Vec<(String, Expr)>,
+    pub(crate) proposals: Vec<(String, Expr)>,
+    pub(crate) data: DataOptions,
+}
+
+/// The length of an axis: a number, or that of the state, of an observation or of the longest sequence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Extent {
+    Number(usize),
+    X,
+    Y,
+    T,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Start {
+    Initial(Expr),
+    Origin(Expr),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Network {
+    pub(crate) name: String,
+    /// Widths, from the input's to the output's.
+    pub(crate) layers: Vec<usize>,
+    pub(crate) activation: Activation,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Activation {
+    LeakyRelu,
+    Relu,
+    Tanh,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Sizes {
+    pub(crate) state: usize,
+    pub(crate) observed: usize,
+    pub(crate) steps: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ParamSpec {
+    pub(crate) name: String,
+    /// As declared, or else that of the value in the file.
+    pub(crate) shape: Vec<Extent>,
+    pub(crate) range: Range,
+    pub(crate) fixed: bool,
+    pub(crate) fill: Fill,
+}
+
+/// Where a parameter's values come from.
+#[derive(Clone, Debug)]
+pub(crate) enum Fill {
+    Given(Arc<Value>, Giver),
+    /// Glorot-uniform weights, from the stream of this number.
+    Glorot(u64),
+}
+
+/// Who gave a value, and so who is told when it does not fit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Giver {
+    File(Span),
+    Caller,
+    Checkpoint,
+}
