@@ -1,0 +1,193 @@
+//! What is settled before a fit starts: its schedule, batches and replicates.
+
+use rand::Rng;
+
+use super::state::Settings;
+use super::{FitOptions, Schedule};
+use crate::data::Data;
+use crate::error::{Result, fail};
+use crate::filter::Filter;
+use crate::limits::MAX_REPLICATES;
+use crate::model::{Param, Range};
+use crate::random::{HostRng, Purpose};
+
+/// Validation averages enough replicates to cover about this many steps.
+const VALIDATION_STEPS: usize = 4096;
+const MOST_VALIDATION_REPLICATES: usize = 16;
+pub(super) const FEWEST_FINAL_REPLICATES: usize = 4;
+const USUAL_FINAL_REPLICATES: usize = 64;
+const MOST_FINAL_REPLICATES: usize = 1024;
+
+pub(super) struct Plan {
+    pub(super) schedule: Schedule,
+    /// Whether unbounded parameters take steps in proportion to their start.
+    pub(super) stretched: bool,
+    pub(super) replicates: usize,
+    pub(super) clip: Option<f64>,
+    /// Sequences in an iteration.
+    pub(super) batch: usize,
+    /// Iterations in an epoch.
+    pub(super) batches: u64,
+    pub(super) iterations: u64,
+    /// The first replicate of each stage. No two stages share one.
+    pub(super) training_from: u64,
+    pub(super) validation_from: u64,
+    pub(super) final_from: u64,
+}
+
+impl Plan {
+    pub(super) fn new(filter: &Filter, options: &FitOptions) -> Result<Self> {
+        let replicates = options.replicates.unwrap_or(1);
+        let batch = options.batch.unwrap_or(1).min(filter.data().sequences());
+        if replicates == 0 {
+            fail!(Usage, "--replicates must be at least 1");
+        }
+        if replicates > MAX_REPLICATES {
+            fail!(
+                Limit,
+                "{replicates} replicates are past the limit of {MAX_REPLICATES}: lower --replicates"
+            );
+        }
+        if batch == 0 {
+            fail!(Usage, "--batch must be at least 1");
+        }
+        if let Some(clip) = options.clip.filter(|clip| !(clip.is_finite() && *clip > 0.0)) {
+            fail!(Usage, "--clip must be a positive number, not {clip}");
+        }
+        if options.resume && options.checkpoint.is_none() {
+            fail!(Usage, "--resume needs the checkpoint's file: give it with -o");
+        }
+        let batches = filter.data().sequences().div_ceil(batch) as u64;
+        let proposal_params = filter.has_own_proposal_params();
+        let networks = filter.params().iter().any(Param::is_of_network);
+        let schedule = options
+            .schedule
+            .clone()
+            .unwrap_or_else(|| Schedule::default_for(proposal_params, networks, batches));
+        let iterations = schedule.epochs().saturating_mul(batches);
+        let training_from = filter.first_replicate();
+        let validation_from = training_from.saturating_add(iterations.saturating_mul(replicates as u64));
+        let final_from = validation_from.saturating_add(MOST_VALIDATION_REPLICATES as u64);
+        if final_from.checked_add(MOST_FINAL_REPLICATES as u64).is_none() {
+            fail!(
+                Limit,
+                "this fit would run out of replicate numbers: lower the epochs or --first-replicate"
+            );
+        }
+        let stretched = options.schedule.is_none() && !proposal_params;
+        let clip = options.clip;
+        Ok(Self {
+            schedule,
+            stretched,
+            replicates,
+            clip,
+            batch,
+            batches,
+            iterations,
+            training_from,
+            validation_from,
+            final_from,
+        })
+    }
+
+    /// The learned parameters' start values are left out: a resumed run takes them from the checkpoint.
+    pub(super) fn settings(&self, filter: &Filter, options: &FitOptions) -> Settings {
+        let schedule = format!("{}{}", self.schedule, if self.stretched { " by default" } else { "" });
+        let settings = [
+            ("the filter", Some(filter.fingerprint())),
+            ("--seed", Some(filter.seed().to_string())),
+            ("--first-replicate", Some(self.training_from.to_string())),
+            ("--schedule", Some(schedule)),
+            ("--replicates", Some(self.replicates.to_string())),
+            ("--batch", Some(self.batch.to_string())),
+            ("--clip", self.clip.map(|clip| clip.to_string())),
+            ("the data", Some(describe_data(filter.data()))),
+            ("the validation data", options.validation.as_ref().map(describe_data)),
+        ];
+        let learnable = filter.learnable();
+        let params = filter.params().iter().zip(learnable).enumerate().map(|(position, (param, learned))| {
+            let role = match param.range {
+                _ if !learned => format!("held at values with checksum {:016x}", checksum(0, &param.values)),
+                Range::Real => "learned".to_owned(),
+                Range::Positive => "learned, positive".to_owned(),
+                Range::Interval(low, high) => format!("learned, in [{low}, {high}]"),
+                Range::Cholesky => "learned, cholesky".to_owned(),
+            };
+            (
+                format!("the parameter `{}`", param.name),
+                format!("number {}, shape {:?}, {role}", position + 1, param.shape),
+            )
+        });
+        settings
+            .into_iter()
+            .filter_map(|(name, value)| Some((name.to_owned(), value?)))
+            .chain(params)
+            .collect()
+    }
+}
+
+fn describe_data(data: &Data) -> String {
+    let sum =
+        (0..data.sequences()).fold(0, |sum, at| checksum(checksum(sum, data.values(at)), data.inputs(at)));
+    format!("{} steps with checksum {sum:016x}", data.steps())
+}
+
+/// Carries `sum` on over the count and bits of `values`, all NaNs alike. Checkpoints hold it: it must not change.
+fn checksum(sum: u64, values: &[f64]) -> u64 {
+    let words = values.iter().map(|value| if value.is_nan() { u64::MAX } else { value.to_bits() });
+    let mix = |sum: u64, word: u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
+    words.fold(mix(sum, values.len() as u64), mix)
+}
+
+/// Puts the sequences in their order for `epoch`: Fisher–Yates on raw bits, which no version of `rand` changes.
+pub(super) fn shuffle(order: &mut [usize], seed: u64, epoch: u64) {
+    let mut random = HostRng::new(seed, Purpose::Shuffle, epoch);
+    for next in 0..order.len() {
+        let other = ((u128::from(random.next_u64()) * (next as u128 + 1)) >> 64) as usize;
+        order[next] = order[other];
+        order[other] = next;
+    }
+}
+
+pub(super) fn validation_replicates(steps: usize) -> usize {
+    (VALIDATION_STEPS / steps).clamp(1, MOST_VALIDATION_REPLICATES)
+}
+
+/// More when they are cheap and fewer when they are dear. A few hundred weights cost as much as a particle's step.
+pub(super) fn final_replicates(particles: usize, steps: usize, network_weights: usize) -> usize {
+    let work = particles.saturating_mul(steps).saturating_mul(1 + network_weights / 256).max(1);
+    let affordable = ((1 << 26) / work).clamp(FEWEST_FINAL_REPLICATES, USUAL_FINAL_REPLICATES);
+    let replicates = affordable.max((1 << 20) / work).min(MOST_FINAL_REPLICATES);
+    1 << replicates.ilog2()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_order_is_as_likely() {
+        let mut counts = std::collections::BTreeMap::new();
+        let mut order = [0; 3];
+        for epoch in 0..6000 {
+            shuffle(&mut order, 1, epoch);
+            *counts.entry(order).or_insert(0.0_f64) += 1.0;
+        }
+        assert_eq!(counts.len(), 6);
+        let standard_error = (6000.0 * 5.0 / 36.0_f64).sqrt();
+        for (mut order, count) in counts {
+            order.sort_unstable();
+            assert_eq!(order, [0, 1, 2]);
+            assert!((count - 1000.0).abs() < 4.0 * standard_error);
+        }
+    }
+
+    #[test]
+    fn the_final_evaluation_follows_its_cost() {
+        let jobs = [(4, 10, 0), (256, 945, 0), (4, 14_000, 62_000), (1 << 26, 1 << 20, 0)];
+        assert_eq!(
+            jobs.map(|(particles, steps, weights)| final_replicates(particles, steps, weights)),
+            [1024, 64, 4, 4]
+        );
+    }
+}

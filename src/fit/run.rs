@@ -1,0 +1,328 @@
+//! The training loop: steps, recovery from bad ones, validation and checkpoints.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use super::adam::sum_of_squares;
+use super::coordinates::Coordinates;
+use super::plan::{self, Plan};
+use super::state::{Best, Settings, State};
+use super::{FitOptions, Progress, atomic};
+use crate::error::{Error, ErrorKind, Result, fail};
+use crate::filter::{Filter, Slope};
+use crate::limits::check_memory;
+use crate::model::Params;
+
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
+/// Skipped iterations in a row, or halvings of one phase's rate, at which a run gives up.
+const MOST_SETBACKS: u32 = 20;
+/// Good iterations in a row that undo one halving.
+const RECOVERY: u32 = 100;
+/// Of the learned values: the state's vectors, gradients, parameters, and a checkpoint as it is written.
+const COPIES_IN_MEMORY: usize = 20;
+
+pub(super) struct Run<'a> {
+    options: &'a FitOptions,
+    pub(super) plan: Plan,
+    settings: Settings,
+    pub(super) filter: Filter,
+    validator: Option<Filter>,
+    pub(super) coordinates: Coordinates,
+    pub(super) state: State,
+    pub(super) warnings: Vec<String>,
+    /// The values at `state.current`.
+    params: Params,
+    slope: Slope,
+    gradient: Vec<f64>,
+    /// The sequences in this epoch's order.
+    order: Vec<usize>,
+}
+
+/// Whether other values of the parameters might not fail.
+pub(super) fn is_due_to_values(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Numerical | ErrorKind::Model)
+}
+
+impl<'a> Run<'a> {
+    pub(super) fn new(filter: Filter, options: &'a FitOptions) -> Result<Self> {
+        let plan = Plan::new(&filter, options)?;
+        let mut params = filter.params().clone();
+        let coordinates = Coordinates::new(&params, &filter.learnable());
+        let length = coordinates.length();
+        if length == 0 {
+            fail!(
+                Usage,
+                "there is nothing to learn: each parameter is fixed or unused, or the model has none"
+            );
+        }
+        check_memory(
+            (length * COPIES_IN_MEMORY * size_of::<f64>()) as u64,
+            "the fit",
+            "the number of parameters",
+        )?;
+        let mut validator =
+            options.validation.as_ref().map(|data| filter.for_evaluation(data)).transpose()?;
+        validator.iter_mut().for_each(|validator| validator.set_first_replicate(plan.validation_from));
+
+        let settings = plan.settings(&filter, options);
+        let mut state = State::new(coordinates.unconstrain(&params));
+        let mut warnings = Vec::new();
+        match options.checkpoint.as_deref().filter(|_| options.resume) {
+            Some(path) if path.exists() => state = State::load(path, &settings, length, plan.iterations)?,
+            Some(path) => {
+                warnings.push(format!("there was no {} to resume: the run started afresh", path.display()))
+            }
+            None => {}
+        }
+        coordinates.constrain(&mut state.current, &mut params);
+        let mut order = vec![0; filter.data().sequences()];
+        plan::shuffle(&mut order, filter.seed(), state.counters.iterations / plan.batches);
+        let (slope, gradient) = (Slope::default(), vec![0.0; length]);
+        Ok(Self {
+            options,
+            plan,
+            settings,
+            filter,
+            validator,
+            coordinates,
+            state,
+            warnings,
+            params,
+            slope,
+            gradient,
+            order,
+        })
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.state.counters.iterations == self.plan.iterations
+    }
+
+    fn has_stepped(&self) -> bool {
+        self.state.counters.iterations > self.state.counters.skipped
+    }
+
+    /// Runs to the schedule's end, or until `report` breaks, and leaves the checkpoint up to date.
+    pub(super) fn train(&mut self, report: &mut dyn FnMut(&Progress) -> ControlFlow<()>) -> Result<()> {
+        let mut created = None;
+        match self.options.checkpoint.as_deref() {
+            Some(path) if path.exists() => atomic::check_writable(path)?,
+            Some(path) => {
+                self.write_checkpoint()?;
+                created = Some(path);
+            }
+            None => {}
+        }
+        let outcome = self.iterate_all(report);
+        if let Some(path) = created.filter(|_| outcome.is_err() && !self.has_stepped()) {
+            // It holds nothing learned, and would only stand in the way of --resume with mended settings.
+            let _ = std::fs::remove_file(path);
+        }
+        outcome
+    }
+
+    fn iterate_all(&mut self, report: &mut dyn FnMut(&Progress) -> ControlFlow<()>) -> Result<()> {
+        // A run whose device failed during validation still owes it.
+        if self.validate().map_err(|error| self.stop(error))?.is_some() {
+            self.save()?;
+        }
+        let interval = self.options.checkpoint_interval.unwrap_or(CHECKPOINT_INTERVAL);
+        let mut last_saved = Instant::now();
+        while !self.is_finished() {
+            let mut progress = self.iterate().map_err(|error| self.stop(error))?;
+            progress.saved = self.options.checkpoint.is_some()
+                && self.has_stepped()
+                && (self.is_finished() || last_saved.elapsed() >= interval);
+            let stopping = report(&progress).is_break();
+            if progress.saved || stopping {
+                self.save()?;
+                last_saved = Instant::now();
+            }
+            if stopping {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn iterate(&mut self) -> Result<Progress> {
+        let done = self.state.counters.iterations;
+        let (epoch, batch) = (done / self.plan.batches, (done % self.plan.batches) as usize);
+        let (rate, opens_phase) = self.plan.schedule.rate_in(epoch);
+        if batch == 0 {
+            plan::shuffle(&mut self.order, self.filter.seed(), epoch);
+            if opens_phase {
+                self.state.adam.restart();
+                self.state.counters.halvings = 0;
+            }
+        }
+        let learning_rate = rate * 0.5_f64.powf(self.state.counters.halvings.into());
+        let sequences = batch * self.plan.batch..self.order.len().min((batch + 1) * self.plan.batch);
+        let steps = self.order[sequences.clone()].iter().map(|&at| self.filter.data().length(at)).sum();
+
+        let gradient_norm = match self.take_gradient(sequences) {
+            Ok(Some(norm)) => {
+                self.state.counters.first_bound.get_or_insert(self.slope.bound / steps as f64);
+                self.ascend(learning_rate, norm);
+                Some(norm)
+            }
+            Ok(None) => self.skip("the bound or its gradient is not finite").map(|()| None)?,
+            Err(error) if done > 0 && is_due_to_values(&error) => {
+                self.skip(&error.to_string()).map(|()| None)?
+            }
+            Err(error) => return Err(error),
+        };
+        self.state.counters.iterations += 1;
+        Ok(Progress {
+            iteration: done + 1,
+            iterations: self.plan.iterations,
+            epoch: epoch + 1,
+            learning_rate,
+            bound: gradient_norm.map(|_| self.slope.bound),
+            steps,
+            gradient_norm,
+            gradient_variance: gradient_norm.and(self.slope.variance).filter(|variance| variance.is_finite()),
+            validation: self.validate()?,
+            skipped: self.state.counters.skipped,
+            saved: false,
+        })
+    }
+
+    /// Fills `self.gradient` from these places of `self.order`, and returns its norm if all is finite.
+    fn take_gradient(&mut self, sequences: std::ops::Range<usize>) -> Result<Option<f64>> {
+        let replicates = self.plan.replicates;
+        let first = self.plan.training_from + self.state.counters.iterations * replicates as u64;
+        self.filter.slope(
+            &self.params,
+            &self.order[sequences],
+            first,
+            replicates,
+            replicates > 1,
+            &mut self.slope,
+        )?;
+        self.coordinates.pull_back(&self.params, &self.slope.gradient, &mut self.gradient);
+        let norm = sum_of_squares(&self.gradient).sqrt();
+        Ok((norm.is_finite() && self.slope.bound.is_finite()).then_some(norm))
+    }
+
+    fn ascend(&mut self, rate: f64, norm: f64) {
+        let State { counters, adam, start, current, good, .. } = &mut self.state;
+        std::mem::swap(current, good);
+        let shrink = self.plan.clip.map_or(1.0, |clip| (clip / norm).min(1.0));
+        adam.step(rate, shrink, &self.gradient, good, current);
+        if self.plan.stretched {
+            self.coordinates.stretch(&self.params, start, good, current);
+        }
+        self.coordinates.constrain(current, &mut self.params);
+        counters.failures = 0;
+        counters.successes = if counters.successes >= RECOVERY { 1 } else { counters.successes + 1 };
+        if counters.successes == RECOVERY {
+            counters.halvings = counters.halvings.saturating_sub(1);
+        }
+    }
+
+    /// One failure may be an unlucky draw. A second in a row is blamed on the last step, which is taken back.
+    fn skip(&mut self, cause: &str) -> Result<()> {
+        let (has_stepped, is_last) =
+            (self.has_stepped(), self.state.counters.iterations + 1 == self.plan.iterations);
+        let State { counters, adam, current, good, .. } = &mut self.state;
+        if counters.failures.max(counters.halvings) >= MOST_SETBACKS - 1 || (is_last && !has_stepped) {
+            let advice = if has_stepped {
+                "try a lower learning rate in --schedule, --clip, more particles, or a `range` that keeps the \
+                 parameters where the model is defined"
+            } else {
+                "no iteration succeeded, so try other start values, more particles or --precision f64"
+            };
+            let iteration = counters.iterations + 1;
+            fail!(
+                Numerical,
+                "the fit cannot recover at iteration {iteration}: {advice}. The last failure: {cause}"
+            );
+        }
+        counters.skipped += 1;
+        counters.failures += 1;
+        counters.successes = 0;
+        if counters.failures > 1 && has_stepped {
+            counters.rollbacks += 1;
+            counters.halvings += 1;
+            adam.restart();
+            current.copy_from_slice(good);
+            self.coordinates.constrain(current, &mut self.params);
+        }
+        Ok(())
+    }
+
+    /// The validation bound in nats a step, if an epoch has ended since the last call and its values are usable.
+    fn validate(&mut self) -> Result<Option<f64>> {
+        let State { counters, current, best, .. } = &mut self.state;
+        let epoch = counters.iterations / self.plan.batches;
+        let Some(validator) = self.validator.as_mut().filter(|_| epoch > counters.validated_epochs) else {
+            return Ok(None);
+        };
+        let replicates = plan::validation_replicates(validator.data().steps());
+        let per_step = match validator.set_params(&self.params).and_then(|()| validator.bound(replicates)) {
+            Ok(estimate) => Some(estimate.per_step).filter(|per_step| per_step.is_finite()),
+            Err(error) if is_due_to_values(&error) => None,
+            Err(error) => return Err(error),
+        };
+        counters.validated_epochs = epoch;
+        if let Some(per_step) = per_step.filter(|&new| counters.best.is_none_or(|best| new > best.per_step)) {
+            counters.best = Some(Best { epoch, per_step });
+            best.copy_from_slice(current);
+        }
+        Ok(per_step)
+    }
+
+    /// A failure of the device spoils nothing learned, so that is saved. A run gone astray keeps its last file.
+    fn stop(&self, error: Error) -> Error {
+        let Some(path) = self.options.checkpoint.as_deref().filter(|_| self.has_stepped()) else {
+            return error;
+        };
+        let path = path.display();
+        let ending = if is_due_to_values(&error) {
+            format!("the checkpoint {path} is as it was last written")
+        } else {
+            match self.save() {
+                Ok(()) => format!("the run is saved in {path}: go on with --resume"),
+                Err(cause) => format!("the run could not be saved either: {cause}"),
+            }
+        };
+        Error::new(error.kind(), format!("{error}\n{ending}"))
+    }
+
+    pub(super) fn params_at(&self, theta: &[f64]) -> Params {
+        let mut params = self.params.clone();
+        self.coordinates.constrain(&mut theta.to_vec(), &mut params);
+        params
+    }
+
+    /// What the run has to show. The newest step is not yet tried, so it counts only at the end.
+    pub(super) fn result(&self) -> Params {
+        let State { counters, current, good, best, .. } = &self.state;
+        self.params_at(match counters.best {
+            Some(_) => best,
+            None if self.is_finished() && counters.failures == 0 => current,
+            None => good,
+        })
+    }
+
+    /// An existing file is not replaced before there is something to put in its place.
+    pub(super) fn save(&self) -> Result<()> {
+        if self.has_stepped() { self.write_checkpoint() } else { Ok(()) }
+    }
+
+    fn write_checkpoint(&self) -> Result<()> {
+        let Some(path) = self.options.checkpoint.as_deref() else { return Ok(()) };
+        let result = self.result();
+        // Such values would make the file unreadable. They fail the next iterations, and are then taken back.
+        if result
+            .iter()
+            .flat_map(|param| &param.values)
+            .chain(&self.state.current)
+            .any(|value| !value.is_finite())
+        {
+            return Ok(());
+        }
+        self.state.save(path, &result, &self.settings)
+    }
+}
