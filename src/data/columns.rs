@@ -1,14 +1,13 @@
 //! Which columns are observed, which are inputs and which only label the rows; and a row's values.
 
 use super::cell::{self, Cell, Kind, fold};
+use super::index::holds_index;
 use super::number::Numbers;
 use super::{DataOptions, Origin, Row, listed, quoted};
 use crate::error::{Result, fail};
 use crate::limits::MAX_WIDTH;
 use crate::suggest::did_you_mean;
 
-/// A named column that goes up evenly for this many rows is an index; a few counts may do so by chance.
-pub(super) const ROWS_OF_AN_INDEX: usize = 8;
 const SUMMARIES: [&str; 8] =
     ["total", "totals", "grand total", "subtotal", "sum", "mean", "average", "summe"];
 
@@ -57,11 +56,10 @@ pub(super) struct Columns {
     inputs: Vec<usize>,
     time: Option<usize>,
     sequence: Option<usize>,
-    /// Columns left out for their first cell alone, with that cell: a number further down shows it to be bad.
-    wordy: Vec<(usize, String)>,
+    /// Columns left out for their first word or date, and that cell: a later number shows it to be bad.
+    wordy: Vec<(usize, Option<(usize, String)>)>,
     /// The row labels start as numbers or dates, so a word among them is no label.
     timed: bool,
-    first_number: Option<usize>,
     numbers: Numbers,
 }
 
@@ -112,9 +110,9 @@ impl Heading<'_> {
                 _ if purpose == Purpose::Matrix => false,
                 _ if leading && cell::is_time_name(name) => true,
                 _ => {
-                    let rows = if self.header.is_some() { ROWS_OF_AN_INDEX } else { 4 };
                     let is_first = leading && labels.iter().all(|&label| self.is_unnamed(label));
-                    cell::is_date_name(name) || (is_first && counts_up(self.sample, column, rows))
+                    cell::is_date_name(name)
+                        || (is_first && holds_index(self.sample, column, self.header.is_some()))
                 }
             };
             if is_label { labels.push(column) } else { values.push(column) }
@@ -124,19 +122,6 @@ impl Heading<'_> {
         }
         (labels, values)
     }
-}
-
-/// Whether a column holds whole numbers that go up evenly, over at least `rows` rows.
-pub(super) fn counts_up(sample: &[Vec<Cell>], column: usize, rows: usize) -> bool {
-    let values: Vec<f64> = sample.iter().map_while(|cells| cells[column].text.parse().ok()).collect();
-    values.len() >= rows && goes_up_evenly(&values)
-}
-
-pub(super) fn goes_up_evenly(values: &[f64]) -> bool {
-    let [first, second, ..] = values else { return false };
-    second > first
-        && values.iter().all(|value| value.fract() == 0.0)
-        && values.windows(2).all(|pair| pair[1] - pair[0] == second - first)
 }
 
 /// The one column called `name`; an exact match wins over one in another letter case.
@@ -218,7 +203,7 @@ impl Columns {
             let count = observed.len().max(inputs.len());
             fail!(
                 Limit,
-                "{file} has {count} columns to read, past the limit of {MAX_WIDTH}: each row must be one time step"
+                "{file} has {count} columns to read, past the limit of {MAX_WIDTH}: each row must be a step"
             );
         }
         if let Some(at) = (0..observed.len())
@@ -241,7 +226,7 @@ impl Columns {
                     && !heading.is_unnamed(column)
                     && !cell::is_time_name(&all[column])
             })
-            .filter_map(|&column| Some((column, heading.first(column)?.text.clone())))
+            .map(|&column| (column, None))
             .collect();
 
         let names_of =
@@ -274,7 +259,6 @@ impl Columns {
             time,
             sequence,
             wordy,
-            first_number: None,
             numbers,
         })
     }
@@ -331,17 +315,19 @@ impl Columns {
     }
 
     fn check_labels(&mut self, number: usize, cells: &[Cell]) -> Result<()> {
-        let first = *self.first_number.get_or_insert(number);
-        if let Some((column, word)) =
-            self.wordy.iter().find(|(column, _)| cells[*column].kind() == Kind::Number)
-        {
-            fail!(
-                Data,
-                "{}: {} is not a number, though {} {number} has one in this column; correct it, or exclude the column",
-                self.origin.cell(first, &self.all[*column]),
-                quoted(word),
-                self.origin.unit
-            );
+        for (column, first) in &mut self.wordy {
+            match (cells[*column].kind(), &*first) {
+                (Kind::Text | Kind::Date, None) => *first = Some((number, cells[*column].text.clone())),
+                (Kind::Number, Some((first, word))) => fail!(
+                    Data,
+                    "{}: {} is not a number, though {} {number} has one in this column; correct it, or exclude \
+                     the column",
+                    self.origin.cell(*first, &self.all[*column]),
+                    quoted(word),
+                    self.origin.unit
+                ),
+                _ => {}
+            }
         }
         if let Some(column) = self.time {
             let label = &cells[column].text;

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::io::BufRead;
 
 use super::cell::{self, Cell, Delimiter, Kind, filled, fold, split};
-use super::columns::counts_up;
-use super::text::{Line, Lines, MAX_LINE_BYTES};
-use super::{DataOptions, Origin, quoted};
+use super::index::holds_index;
+use super::records::Records;
+use super::text::{Line, MAX_LINE_BYTES};
+use super::{DataOptions, quoted};
 use crate::error::{Result, fail};
 
 const COMMA: Delimiter = Delimiter::Character(',');
@@ -24,57 +25,8 @@ const MAX_HEAD_LINES: usize = 10_000;
 const MAX_HEAD_BYTES: usize = 4 * MAX_LINE_BYTES;
 /// Of the rows that a file, unlike a pipe, shows before any is read.
 const SAMPLE_LINES: usize = 1000;
-const SAMPLE_BYTES: usize = 1 << 20;
 /// How far export details such as `Rows,100` may stand above the header.
 const METADATA_LINES: usize = 30;
-
-/// Lines, joined where a quoted cell holds a line break.
-pub(super) struct Records<R> {
-    pub lines: Lines<R>,
-    pub origin: Origin,
-    ahead: VecDeque<Line>,
-}
-
-impl<R: BufRead> Records<R> {
-    pub fn new(reader: R, name: &str) -> Result<Self> {
-        let origin = Origin { name: name.into(), unit: "line" };
-        Ok(Self { lines: Lines::new(reader, name, MAX_LINE_BYTES)?, origin, ahead: VecDeque::new() })
-    }
-
-    pub fn next_record(&mut self) -> Result<Option<Line>> {
-        self.ahead.pop_front().map_or_else(|| self.read(), |line| Ok(Some(line)))
-    }
-
-    fn read(&mut self) -> Result<Option<Line>> {
-        let Some(mut line) = self.lines.next_line()? else { return Ok(None) };
-        let mut open = cell::comment(&line.text).is_none() && cell::leaves_quote_open(&line.text, false);
-        while open {
-            let Some(more) = self.lines.next_line()?.filter(|_| line.text.len() < MAX_LINE_BYTES) else {
-                fail!(Data, "{}: a quotation mark is never closed", self.origin.row(line.number))
-            };
-            open = cell::leaves_quote_open(&more.text, true);
-            line.text.push('\n');
-            line.text.push_str(&more.text);
-        }
-        Ok(Some(line))
-    }
-
-    fn look_ahead(&mut self, lines: usize) -> Result<()> {
-        let mut bytes = 0;
-        while self.ahead.len() < lines && bytes < SAMPLE_BYTES {
-            let Some(line) = self.read()? else { break };
-            bytes += line.text.len();
-            self.ahead.push_back(line);
-        }
-        Ok(())
-    }
-
-    /// The cells of the lines that are waiting, if they hold anything.
-    pub fn sample(&self, delimiter: Delimiter) -> Vec<Vec<Cell>> {
-        let lines = self.ahead.iter().filter(|line| cell::comment(&line.text).is_none());
-        lines.map(|line| split(&line.text, delimiter)).filter(|cells| filled(cells) > 0).collect()
-    }
-}
 
 pub(super) struct Layout {
     pub delimiter: Delimiter,
@@ -172,6 +124,12 @@ fn names_for(text: &str, row: &[Cell], delimiter: Delimiter) -> Option<Vec<Strin
     (filled(row).max(1)..=row.len()).contains(&names.len()).then_some(names)
 }
 
+/// Whether `line` has the shape of `row` and starts with a number: a row with a bad cell, and no header.
+fn leads_with_number(line: &Line, row: &Candidate) -> bool {
+    let cells = split(&line.text, row.delimiter);
+    cells.len() == row.cells.len() && cells[0].kind() == Kind::Number
+}
+
 fn is_units(names: &[String]) -> bool {
     names.iter().all(|name| name.is_empty() || (name.starts_with(['(', '[']) && name.ends_with([')', ']'])))
 }
@@ -213,9 +171,11 @@ impl Head {
             let labelled = kinds[0] == Kind::Text;
             let is_row = match kinds[0] {
                 _ if delimiter == Delimiter::Spaces && texts > 0 && !under_header => false,
+                _ if delimiter == Delimiter::Spaces && cells[0].text.ends_with([',', ';']) => false,
                 _ if is_metadata(&cells) || is_numbered_header(&cells, under_header) => false,
                 Kind::Date => numbers + count(Kind::Missing) > 0 || under_header,
-                Kind::Text => numbers > 0,
+                Kind::Text => numbers > 0 || (under_header && texts == 1 && count(Kind::Missing) > 0),
+                Kind::Missing if under_header => true,
                 _ => numbers > 0 || texts == 0,
             };
             let score = (under_header, cells.len() - texts - count(Kind::Empty), std::cmp::Reverse(texts));
@@ -265,17 +225,18 @@ impl Head {
             return Ok(false);
         }
         // Nobody writes a whole number as -0 or 05.
-        let has_decimals = sample.iter().any(|cells| match cells.get(1) {
-            Some(right) => {
-                is_digits(right)
-                    && (cells[0].text == "-0" || (right.text.len() > 1 && right.text.starts_with('0')))
-            }
-            None => name.is_some(),
-        });
+        let is_decimal = |cells: &Vec<Cell>| {
+            let has_leading_zero = |right: &Cell| right.text.len() > 1 && right.text.starts_with('0');
+            cells
+                .get(1)
+                .is_some_and(|right| is_digits(right) && (cells[0].text == "-0" || has_leading_zero(right)))
+        };
         match name {
-            _ if has_decimals => Ok(true),
+            _ if sample.iter().any(is_decimal) => Ok(true),
             Some(name) if self.wanted.contains(&fold(&name)) => Ok(true),
-            Some(name) if !counts_up(&sample, 0, 3) => fail!(
+            _ if holds_index(&sample, 0, false) => Ok(false),
+            Some(_) if sample.iter().any(|cells| cells.len() == 1) => Ok(true),
+            Some(name) => fail!(
                 Data,
                 "{}: {} under {} is ambiguous: it may be one number with a comma in it, or two columns under a \
                  title; give each column a name, or put `sep=;` on the first line for decimal commas",
@@ -283,7 +244,7 @@ impl Head {
                 quoted(text),
                 quoted(&name)
             ),
-            _ => Ok(false),
+            None => Ok(false),
         }
     }
 
@@ -291,11 +252,19 @@ impl Head {
     fn header(&self, row: &Candidate) -> Option<(usize, Vec<String>, usize)> {
         let names_at = |at: usize| {
             let line = &self.lines[at];
-            names_for(&line.text, &row.cells, row.delimiter).filter(|_| is_text(line))
+            names_for(&line.text, &row.cells, row.delimiter)
+                .filter(|_| is_text(line) && !leads_with_number(line, row))
         };
         let last = self.lines.iter().rposition(is_text)?;
         // The header lines stand together, and the last of them names the columns.
-        let block: Vec<_> = (0..=last).rev().map_while(|at| Some((at, names_at(at)?))).collect();
+        // A row label with no values fits no header, and does not end them.
+        let is_bare_label = |at: usize| {
+            row.labelled
+                && is_text(&self.lines[at])
+                && split(&self.lines[at].text, row.delimiter).len() == row.cells.len()
+        };
+        let block = (0..=last).rev().take_while(|&at| names_at(at).is_some() || is_bare_label(at));
+        let block: Vec<_> = block.filter_map(|at| Some((at, names_at(at)?))).collect();
         let lone = block.first()?.1.len() == 1;
         let is_sure = |names: &[String]| self.is_wanted(names) || (!lone && cell::is_time_name(&names[0]));
         // Under one column or beside row labels, a row with a bad cell looks like one more header line.
@@ -306,7 +275,7 @@ impl Head {
             .or_else(|| block.iter().find(|(_, names)| is_sure(names)))
             .or_else(|| block.iter().rfind(|(_, names)| may_hide_rows && !is_title(names)))
             .or_else(|| {
-                block.iter().find(|(_, names)| !is_units(names) && !(lone && holds_decimal(&names[0])))
+                block.iter().find(|(_, names)| !(is_units(names) || (lone && holds_decimal(&names[0]))))
             })?;
         let units = block
             .iter()
@@ -355,13 +324,19 @@ impl Head {
         let rows_from = match (&header, adjacent) {
             (Some((_, _, rows_from)), _) => *rows_from,
             (None, Some(above)) if row.cells.len() == 1 && holds_decimal(&above.text) => self.lines.len() - 1,
+            (None, Some(above)) if leads_with_number(above, row) => self.lines.len() - 1,
             (None, _) => self.lines.len(),
         };
         for line in self.lines.drain(rows_from..).rev() {
             records.ahead.push_front(line);
         }
         let header_at = header.as_ref().map(|header| header.0);
-        let is_skipped = |&(at, line): &(usize, &Line)| Some(at) != header_at && is_text(line);
+        // Without a header, bare delimiters above the first row may have been meant as missing values.
+        let is_bare = |line: &Line| {
+            header_at.is_none() && !cell::is_blank(&line.text) && cell::comment(&line.text).is_none()
+        };
+        let is_skipped =
+            |&(at, line): &(usize, &Line)| Some(at) != header_at && (is_text(line) || is_bare(line));
         let skipped: Vec<&Line> =
             self.lines.iter().enumerate().filter(is_skipped).map(|(_, line)| line).collect();
         let mut notes = Vec::new();

@@ -2,7 +2,8 @@
 
 use std::io::BufRead;
 
-use super::columns::{Purpose, ROWS_OF_AN_INDEX, goes_up_evenly};
+use super::columns::Purpose;
+use super::index::{ROWS_OF_AN_INDEX, is_index};
 use super::table::Table;
 use super::transform::Transformer;
 use super::{DataOptions, quoted};
@@ -84,7 +85,7 @@ impl<R: BufRead> RowReader<R> {
         let Some(leading) = &mut self.leading else { return Ok(()) };
         leading.push(value);
         if leading.len() == ROWS_OF_AN_INDEX
-            && self.leading.take().is_some_and(|values| goes_up_evenly(&values))
+            && self.leading.take().is_some_and(|values| is_index(&values, true))
         {
             fail!(
                 Data,

@@ -4,8 +4,9 @@ use std::io::BufRead;
 
 use super::cell::{self, Cell, Delimiter, Kind, filled, split};
 use super::columns::{Columns, Heading, Purpose, Record};
-use super::layout::{self, Records};
+use super::layout;
 use super::number::Numbers;
+use super::records::Records;
 use super::text::Line;
 use super::{DataOptions, Origin, quoted};
 use crate::error::{Result, fail};
@@ -135,7 +136,8 @@ impl<R: BufRead> Table<R> {
             } else if let Some(footer) = &self.footer {
                 fail!(
                     Data,
-                    "{}: {} is not a row of numbers, but the table goes on at line {}; remove it or start it with #",
+                    "{}: {} is not a row of numbers, but the table goes on at line {}; remove it or \
+                     start it with #",
                     self.origin().row(footer.number),
                     quoted(&footer.text),
                     line.number

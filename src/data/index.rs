@@ -1,0 +1,31 @@
+//! Tells a column that counts the rows from one that measures something, by its values alone.
+
+use std::ops::RangeInclusive;
+
+use super::cell::Cell;
+
+/// Fewer counts than this may go up evenly by chance.
+pub(super) const ROWS_OF_AN_INDEX: usize = 8;
+const YEARS: RangeInclusive<f64> = 1500.0..=2100.0;
+/// Years, and years with the month, and with the day: 2020, 202001, 20200131.
+const DATE_SCALES: [f64; 3] = [1.0, 100.0, 10_000.0];
+
+pub(super) fn holds_index(sample: &[Vec<Cell>], column: usize, has_name: bool) -> bool {
+    let values: Vec<f64> = sample.iter().map_while(|cells| cells[column].text.parse().ok()).collect();
+    is_index(&values, has_name)
+}
+
+/// Whole numbers that rise evenly, or rise and look like dates. A named column needs more rows.
+pub(super) fn is_index(values: &[f64], has_name: bool) -> bool {
+    let &[first, second, ..] = values else { return false };
+    if !values.is_sorted_by(|a, b| a < b) || values.iter().any(|value| value.fract() != 0.0) {
+        return false;
+    }
+    let is_even = values.windows(2).all(|pair| pair[1] - pair[0] == second - first);
+    let is_dated =
+        DATE_SCALES.iter().any(|scale| values.iter().all(|value| YEARS.contains(&(value / scale))));
+    match values.len() {
+        ROWS_OF_AN_INDEX.. => is_even || is_dated,
+        rows => !has_name && is_even && second - first == 1.0 && (is_dated || rows >= 4),
+    }
+}
