@@ -1,0 +1,149 @@
+//! `vmpf bench`: the time of one job, or with no model a survey of this machine's devices.
+
+mod check;
+mod survey;
+mod timing;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+use vmpf::{FilterBuilder, Gradient};
+
+use crate::options::{
+    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, given, keyword, seconds,
+};
+use crate::output::{Files, Output, Staged};
+use crate::plot::{self, PlotFile};
+use crate::table::write_aligned;
+use crate::{console, report};
+use timing::{Timing, measure};
+
+const EXAMPLES: &str = "\
+Examples:
+  vmpf bench --plot machine.png
+  vmpf bench --device gpu --budget 20 --json
+  vmpf bench nile.toml nile.csv --proposal guided -n 256,1024,4096 --gradient";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// The model file; leave it out to check and time every device on built-in models
+    #[arg(requires = "data")]
+    model: Option<PathBuf>,
+    /// The observations
+    data: Option<PathBuf>,
+    /// Numbers of particles to time [default: 1024; with no model, doubling from 128]
+    #[arg(short = 'n', long, value_name = "N,N,...", value_delimiter = ',', value_parser = count)]
+    particles: Vec<usize>,
+    /// Independent runs in each timed call [default: 1]
+    #[arg(long, value_name = "COUNT", value_parser = count, requires = "model")]
+    replicates: Option<usize>,
+    /// Time the gradient too; with no value, the biased one
+    #[arg(long, value_name = "KIND", num_args = 0..=1, default_missing_value = "biased", requires = "model")]
+    #[arg(value_parser = keyword::<Gradient>(Gradient::NAMES))]
+    gradient: Option<Gradient>,
+    /// Hold these parameters or networks constant in the gradient
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "model")]
+    fix: Vec<String>,
+    /// With no model: the time to spend in all [default: 60]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "model")]
+    budget: Option<Duration>,
+    #[command(flatten)]
+    method: MethodFlags,
+    #[command(flatten)]
+    params: ParamFlags,
+    #[command(flatten)]
+    table: DataFlags,
+    #[command(flatten)]
+    device: DeviceFlags,
+    #[command(flatten)]
+    result: OutputFlags,
+    /// Draw time against N on log-log axes, to .svg or .png
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    plot: Option<PathBuf>,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let mut files =
+        Files::reading(args.params.files().chain(args.model.as_deref()).chain(args.data.as_deref()));
+    let output = files.result(args.result.output.as_deref())?;
+    let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
+    let (Some(model), Some(data)) = (&args.model, &args.data) else {
+        return survey::run(args, &output, plot);
+    };
+    let timings = time_job(args, model, data)?;
+    let mut staged = None;
+    if let Some(plot) = plot {
+        let speeds: Vec<_> = timings.iter().map(|timing| timing.speed(args.gradient.is_some())).collect();
+        staged = Some(plot.stage(&plot::job_speed(plot::title(model, data), &speeds))?);
+    }
+    write_timings(args, &timings, &output)?;
+    staged.map_or(Ok(()), Staged::commit)
+}
+
+fn time_job(args: &Args, model: &Path, data: &Path) -> Result<Vec<Timing>> {
+    let model = args.params.model(model, &args.fix)?;
+    let data = args.table.read(&model, data)?;
+    let engine = args.device.engine()?;
+    let mut sizes: Vec<_> = args.particles.iter().copied().map(Some).collect();
+    if sizes.is_empty() {
+        sizes.push(None);
+    }
+    let mut timings = Vec::new();
+    for particles in sizes {
+        let builder = args.method.apply(engine.filter(&model, &data), particles, args.params.seed);
+        let builder = given(builder, args.gradient, FilterBuilder::gradient);
+        let timing = measure(builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
+        if args.particles.len() > 1 {
+            console::say(format_args!(
+                "N = {}: {}",
+                timing.estimate.particles,
+                report::duration(timing.seconds)
+            ));
+        }
+        timings.push(timing);
+    }
+    args.device.announce(&timings[timings.len() - 1].estimate.device);
+    Ok(timings)
+}
+
+fn write_timings(args: &Args, timings: &[Timing], output: &Output) -> Result<()> {
+    let first = &timings[0].estimate;
+    if args.result.json {
+        let results = timings.iter().map(|timing| {
+            json!({
+                "particles": timing.estimate.particles,
+                "seconds": timing.seconds,
+                "first_call_seconds": timing.first_call_seconds,
+                "bound": timing.estimate.bound,
+                "runs": timing.runs,
+                "memory_bytes": timing.memory_bytes,
+                "device": timing.estimate.device,
+            })
+        });
+        let object = json!({
+            "method": first.method.to_string(),
+            "gradient": args.gradient.map(|kind| kind.to_string()),
+            "replicates": first.replicates,
+            "steps": first.steps,
+            "is_bound": first.is_bound,
+            "results": results.collect::<Vec<_>>(),
+        });
+        return output.write(|out| Ok(writeln!(out, "{object}")?));
+    }
+    let value = if first.is_bound { "bound" } else { "estimate (no bound)" };
+    let mut rows = vec![["device", "particles", "time", "first call", "memory", value].map(String::from)];
+    rows.extend(timings.iter().map(|timing| {
+        [
+            timing.estimate.device.clone(),
+            timing.estimate.particles.to_string(),
+            report::duration(timing.seconds),
+            report::duration(timing.first_call_seconds),
+            report::megabytes(timing.memory_bytes),
+            report::nats(timing.estimate.bound),
+        ]
+    }));
+    output.write(|out| Ok(write_aligned(out, 1, &rows)?))
+}

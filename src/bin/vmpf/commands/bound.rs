@@ -1,0 +1,74 @@
+//! `vmpf bound`: the likelihood, its lower bound and their gradient.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use vmpf::{FilterBuilder, Gradient};
+
+use crate::options::{DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, given, keyword};
+use crate::output::Files;
+use crate::{console, report};
+
+const EXAMPLES: &str = "\
+Examples:
+  vmpf bound nile.toml nile.csv
+  vmpf bound nile.toml nile.csv --method kalman
+  vmpf bound nile.toml nile.csv --proposal guided -n 16384 --replicates 64 --device gpu
+  vmpf bound nile.toml nile.csv --set q=60,r=90 --gradient score --json";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// The model file (TOML)
+    model: PathBuf,
+    /// The observations: a table, an .npy array or a piano-roll JSON file
+    data: PathBuf,
+    /// Number of particles [default: 1024]
+    #[arg(short = 'n', long, value_name = "N", value_parser = count)]
+    particles: Option<usize>,
+    /// Independent runs to average
+    #[arg(long, value_name = "COUNT", default_value_t = 8, value_parser = count)]
+    replicates: usize,
+    /// Also give the gradient; with no value, the biased one
+    #[arg(long, value_name = "KIND", num_args = 0..=1, default_missing_value = "biased")]
+    #[arg(value_parser = keyword::<Gradient>(Gradient::NAMES))]
+    gradient: Option<Gradient>,
+    /// Hold these parameters or networks constant in the gradient
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    fix: Vec<String>,
+    #[command(flatten)]
+    method: MethodFlags,
+    #[command(flatten)]
+    params: ParamFlags,
+    #[command(flatten)]
+    table: DataFlags,
+    #[command(flatten)]
+    device: DeviceFlags,
+    #[command(flatten)]
+    result: OutputFlags,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let mut files = Files::reading(args.params.files().chain([&*args.model, &*args.data]));
+    let output = files.result(args.result.output.as_deref())?;
+    let model = args.params.model(&args.model, &args.fix)?;
+    let data = args.table.read(&model, &args.data)?;
+    let engine = args.device.engine()?;
+
+    let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
+    let estimate = given(builder, args.gradient, FilterBuilder::gradient).build()?.bound(args.replicates)?;
+    args.device.announce(&estimate.device);
+    estimate.warnings.iter().for_each(console::warn);
+
+    output.write(|out| {
+        if args.result.json {
+            let object = report::estimate_json(&estimate, args.params.seed, args.method.first_replicate);
+            return Ok(writeln!(out, "{object}")?);
+        }
+        report::write_estimate(out, &estimate)?;
+        if let Some(gradient) = &estimate.gradient {
+            report::write_params(out, "gradient", gradient.iter(), |_| "")?;
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,222 @@
+//! `vmpf filter`: hidden states from a file, or row by row from a pipe.
+
+mod columns;
+mod times;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use serde_json::json;
+use vmpf::{Data, RowReader, StateOptions};
+
+use crate::console::{self, usage};
+use crate::options::{DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, read_inputs};
+use crate::output::{Files, Staged};
+use crate::plot::{self, PlotFile};
+use crate::table::write_csv_row;
+use columns::{Layout, Tables};
+use times::Times;
+
+const EXAMPLES: &str = "\
+Examples:
+  vmpf filter nile.toml nile.csv --smooth --forecast 10 --plot nile.png -o states.csv
+  vmpf filter nile.toml nile.csv --params nile.safetensors --paths 20
+  vmpf filter counts.toml counts.csv --forecast 7 --future next_week.csv
+  tail -n +1 -f readings.csv | vmpf filter nile.toml -";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// The model file (TOML)
+    model: PathBuf,
+    /// The observations; `-` reads a table from standard input and answers each row as it comes
+    data: PathBuf,
+    /// Number of particles [default: 1024]
+    #[arg(short = 'n', long, value_name = "N", value_parser = count)]
+    particles: Option<usize>,
+    /// Independent runs to pool [default: 1]
+    #[arg(long, value_name = "COUNT", value_parser = count)]
+    replicates: Option<usize>,
+    /// Add each state given all the data, later rows too
+    #[arg(long)]
+    smooth: bool,
+    /// Predict states and observations for H more steps
+    #[arg(long, value_name = "H")]
+    forecast: Option<usize>,
+    /// A table of the model's input columns for the forecast steps
+    #[arg(long, value_name = "FILE", requires = "forecast")]
+    future: Option<PathBuf>,
+    /// Draw K whole trajectories, and write them in place of the table of states
+    #[arg(long, value_name = "K", value_parser = count)]
+    paths: Option<usize>,
+    #[command(flatten)]
+    method: MethodFlags,
+    #[command(flatten)]
+    params: ParamFlags,
+    #[command(flatten)]
+    table: DataFlags,
+    #[command(flatten)]
+    device: DeviceFlags,
+    #[command(flatten)]
+    result: OutputFlags,
+    /// Write the trajectories to FILE as CSV, and keep the table of states
+    #[arg(long, value_name = "FILE", requires = "paths", help_heading = "Output")]
+    paths_output: Option<PathBuf>,
+    /// Draw the data, the states and the effective sample size, to .svg or .png
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    plot: Option<PathBuf>,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    if args.data == Path::new("-") { stream(args) } else { whole_file(args) }
+}
+
+fn whole_file(args: &Args) -> Result<()> {
+    let paths_replace_states = args.paths.is_some() && args.paths_output.is_none() && !args.result.json;
+    if paths_replace_states && args.plot.is_none() && (args.smooth || args.forecast.is_some()) {
+        usage!(
+            "--paths replaces the table that --smooth and --forecast add to: give --paths-output FILE for both"
+        );
+    }
+    let inputs = args.params.files().chain([&*args.model, &*args.data]).chain(args.future.as_deref());
+    let mut files = Files::reading(inputs);
+    let output = files.result(args.result.output.as_deref())?;
+    let paths_output = files.optional("--paths-output", args.paths_output.as_deref())?;
+    let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
+    let model = args.params.model(&args.model, &[])?;
+    let data = args.table.read(&model, &args.data)?;
+
+    let mut options = StateOptions::default();
+    options.smooth = args.smooth;
+    options.forecast = args.forecast.unwrap_or(0);
+    options.paths = args.paths.unwrap_or(0);
+    options.replicates = args.replicates;
+    let future_times;
+    (options.future_inputs, future_times) = read_future(args.future.as_deref(), &data, options.forecast)?;
+
+    let engine = args.device.engine()?;
+    let mut filter =
+        args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed).build()?;
+    let states = filter.states(&options)?;
+    args.device.announce(&states.device);
+    states.warnings.iter().for_each(console::warn);
+
+    let times = Times::new(&data, future_times);
+    let tables = Tables::new(&data, &states, &times);
+    let mut staged = Vec::new();
+    if let Some(plot) = plot {
+        let steps = states.rows.iter().take_while(|row| row.sequence == 0);
+        let labels = steps.map(|row| times.label(0, row.step).unwrap_or_default().into_owned()).collect();
+        staged.push(plot.stage(&plot::states(
+            plot::title(&args.model, &args.data),
+            &data,
+            &states,
+            labels,
+        ))?);
+    }
+    if let Some(paths_output) = &paths_output {
+        staged.push(paths_output.stage(|out| Ok(tables.path_header().write_csv(out, tables.path_rows())?))?);
+    }
+    staged.push(output.stage(|out| {
+        if args.result.json {
+            write_json(out, &tables, &states.device, args.paths.is_some() && paths_output.is_none())?;
+        } else if paths_replace_states {
+            tables.path_header().write_csv(out, tables.path_rows())?;
+        } else {
+            tables.state_header().write_csv(out, tables.state_rows())?;
+        }
+        Ok(())
+    })?);
+    staged.into_iter().try_for_each(Staged::commit)
+}
+
+fn write_json(out: &mut dyn Write, tables: &Tables, device: &str, with_paths: bool) -> io::Result<()> {
+    write!(out, "{{\"device\":{},\"rows\":", json!(device))?;
+    tables.state_header().write_json(out, tables.state_rows())?;
+    if with_paths {
+        write!(out, ",\"paths\":")?;
+        tables.path_header().write_json(out, tables.path_rows())?;
+    }
+    writeln!(out, "}}")
+}
+
+/// The inputs of the forecast steps, and their time labels if the file has any.
+fn read_future(path: Option<&Path>, data: &Data, steps: usize) -> Result<(Vec<f64>, Vec<String>)> {
+    let names = data.input_names();
+    let Some(path) = path else {
+        if steps > 0 && !names.is_empty() {
+            usage!(
+                "a forecast needs future values of `{}`: give them with --future FILE",
+                names.join("`, `")
+            );
+        }
+        return Ok(Default::default());
+    };
+    if names.is_empty() {
+        usage!("--future gives inputs, but the model's [data] names none");
+    }
+    let (table, mut values) = read_inputs(path, names, None)?;
+    if table.steps() < steps {
+        bail!("--forecast is {steps}, but {} has inputs for only {} steps", path.display(), table.steps());
+    }
+    values.truncate(steps * names.len());
+    if let Some(gap) = values.iter().position(|value| value.is_nan()) {
+        let (row, name) = (gap / names.len() + 1, &names[gap % names.len()]);
+        bail!("{}: the input `{name}` is missing in data row {row}", path.display());
+    }
+    Ok((values, table.times(0).to_vec()))
+}
+
+fn stream(args: &Args) -> Result<()> {
+    let needing_a_file = [
+        ("--smooth", args.smooth),
+        ("--forecast", args.forecast.is_some()),
+        ("--paths", args.paths.is_some()),
+        ("--plot", args.plot.is_some()),
+        ("--replicates", args.replicates.is_some_and(|replicates| replicates > 1)),
+        ("--split", args.table.split.is_some()),
+    ];
+    if let Some((flag, _)) = needing_a_file.iter().find(|(_, given)| *given) {
+        usage!("{flag} does not work on a stream: name a data file in place of `-`");
+    }
+    let mut files = Files::reading(args.params.files().chain([&*args.model, Path::new("/dev/stdin")]));
+    let output = files.result(args.result.output.as_deref())?;
+    let model = args.params.model(&args.model, &[])?;
+    let engine = args.device.engine()?;
+    let reader = RowReader::new(io::stdin().lock(), "standard input", &args.table.options(&model))?;
+    reader.notes().iter().for_each(console::note);
+    let time_column = reader.time_column().map(str::to_owned);
+
+    let builder = engine.stream(&model, reader.columns().len());
+    let mut stream = args.method.apply(builder, args.particles, args.params.seed).build()?;
+    args.device.announce(stream.device());
+    output.write(|out| {
+        let mut shape = None;
+        for row in reader {
+            let row = row?;
+            let state = stream.step(&row.observed, &row.inputs)?;
+            stream.take_warnings().iter().for_each(console::warn);
+            let is_first = shape.is_none();
+            let (layout, header) = shape.get_or_insert_with(|| {
+                let layout = Layout::of(std::slice::from_ref(&state), false, time_column.as_deref());
+                let header = layout.state_header();
+                (layout, header)
+            });
+            let cells = layout.state_row(layout.place(None, state.step, row.time.map(Into::into)), &state);
+            if args.result.json {
+                writeln!(out, "{}", header.object(&cells))?;
+            } else {
+                if is_first {
+                    header.write_csv_header(out)?;
+                }
+                write_csv_row(out, &cells)?;
+            }
+            out.flush()?;
+        }
+        if shape.is_none() {
+            bail!("standard input ended before its first row of data");
+        }
+        Ok(())
+    })
+}

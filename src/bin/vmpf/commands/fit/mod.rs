@@ -1,0 +1,230 @@
+//! `vmpf fit`: training, with its progress, history and checkpoints.
+
+mod checkpoint;
+mod history;
+mod splits;
+mod watch;
+
+use std::io::{self, Write};
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use serde_json::{Value, json};
+use vmpf::{ErrorKind, Estimate, FilterBuilder, Fit, FitOptions, Gradient, Param, Progress, Schedule, Split};
+
+use crate::options::{
+    DataFlags, DeviceFlags, MethodFlags, ParamFlags, count, given, keyword, positive, seconds,
+};
+use crate::output::Files;
+use crate::plot::{self, PlotFile};
+use crate::table::write_aligned;
+use crate::{console, report};
+use checkpoint::Checkpoint;
+use history::History;
+use splits::Splits;
+use watch::{Meter, Signals};
+
+const EXAMPLES: &str = "\
+Examples:
+  vmpf fit nile.toml nile.csv -o nile.safetensors --plot fit.png
+  vmpf fit volatility.toml volatility.csv -n 4 --schedule 0.01x10000,0.001x10000 -o v.safetensors
+  vmpf fit volatility.toml volatility.csv -n 4 --schedule 0.01x10000,0.001x10000 -o v.safetensors --resume
+  vmpf fit volatility.toml volatility.csv -n 4 --params v.safetensors --gradient unbiased -o u.safetensors";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// The model file (TOML)
+    model: PathBuf,
+    /// The observations: a table, an .npy array or a piano-roll JSON file
+    data: PathBuf,
+    /// Number of particles [default: 256, or 16 when the proposal has parameters of its own]
+    #[arg(short = 'n', long, value_name = "N", value_parser = count)]
+    particles: Option<usize>,
+    /// Independent runs behind each gradient [default: 1]
+    #[arg(long, value_name = "COUNT", value_parser = count)]
+    replicates: Option<usize>,
+    /// The estimator [default: score, or biased when the proposal has parameters of its own]
+    #[arg(long, value_name = "KIND", value_parser = keyword::<Gradient>(Gradient::NAMES))]
+    gradient: Option<Gradient>,
+    /// Hold these parameters or networks at their starting values
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    fix: Vec<String>,
+    /// Learning rate x epochs, phase by phase, such as 0.01x10000,0.001x10000
+    #[arg(long, value_name = "PHASES", value_parser = |text: &str| text.parse::<Schedule>().map(|_| text.to_owned()))]
+    schedule: Vec<String>,
+    /// Scale down a gradient whose norm is above NORM
+    #[arg(long, value_name = "NORM", value_parser = positive, allow_negative_numbers = true)]
+    clip: Option<f64>,
+    /// Sequences in each update [default: 1]
+    #[arg(long, value_name = "COUNT", value_parser = count)]
+    batch: Option<usize>,
+    #[command(flatten)]
+    method: MethodFlags,
+    #[command(flatten)]
+    params: ParamFlags,
+    #[command(flatten)]
+    table: DataFlags,
+    #[command(flatten)]
+    device: DeviceFlags,
+    /// The checkpoint, written at intervals, on Ctrl-C and at the end; --params reads it
+    #[arg(short, long, value_name = "FILE", help_heading = "Output")]
+    output: Option<PathBuf>,
+    /// Go on from a checkpoint of this same run [default: the -o file]
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    resume: Option<Option<PathBuf>>,
+    /// Time between checkpoints
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = "Output")]
+    checkpoint_every: Option<Duration>,
+    /// Write a CSV row for each iteration
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    history: Option<PathBuf>,
+    /// Draw the bound over time, to .svg or .png
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    plot: Option<PathBuf>,
+    /// Give the result as JSON
+    #[arg(long, help_heading = "Output")]
+    json: bool,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let mut files = Files::reading(args.params.value_files().chain([&*args.model, &*args.data]));
+    let output = files.result(None)?;
+    let mut checkpoint = Checkpoint::plan(args, &mut files)?;
+    // A fit may write its checkpoint over the one it started from, but nothing else may.
+    files.protect(args.params.params.as_deref());
+    let log = files.optional("--history", args.history.as_deref())?;
+    let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
+    let mut history = History::new(log, args.resume.is_some(), plot.is_some())?;
+
+    let model = args.params.model(&args.model, &args.fix)?;
+    let splits = Splits::read(args, &model)?;
+    let engine = args.device.engine()?;
+    let builder =
+        args.method.apply(engine.filter(&model, &splits.training), args.particles, args.params.seed);
+    let mut filter = given(builder, args.gradient, FilterBuilder::gradient).build()?;
+
+    let mut options = FitOptions::default();
+    if !args.schedule.is_empty() {
+        options.schedule = Some(args.schedule.join(",").parse()?);
+    }
+    options.replicates = args.replicates;
+    options.clip = args.clip;
+    options.batch = args.batch;
+    options.validation = splits.validation();
+    options.checkpoint = checkpoint.working_path();
+    options.checkpoint_interval = args.checkpoint_every;
+    options.resume = args.resume.is_some();
+
+    let signals = Signals::catch()?;
+    let mut meter = Meter::new(splits.training.sequences() > 1);
+    let started = Instant::now();
+    let mut observe = |progress: &Progress| -> Result<ControlFlow<()>> {
+        meter.show(progress);
+        history.record(progress)?;
+        checkpoint.follow(progress)?;
+        if !signals.received() {
+            return Ok(ControlFlow::Continue(()));
+        }
+        // The history must reach the disk first: it can be cut back to a checkpoint, but not filled in.
+        history.flush()?;
+        Ok(ControlFlow::Break(()))
+    };
+    let mut write_failure = None;
+    let outcome = filter.fit_with(&options, |progress| {
+        observe(progress).unwrap_or_else(|error| {
+            write_failure = Some(error);
+            ControlFlow::Break(())
+        })
+    });
+    meter.clear();
+    let elapsed = started.elapsed();
+    // A fit that its device stops saves what it has learned; one gone astray keeps its last checkpoint.
+    let just_saved = match outcome.as_ref().map_err(vmpf::Error::kind) {
+        Ok(_) => true,
+        Err(kind) => history.has_rows() && !matches!(kind, ErrorKind::Numerical | ErrorKind::Model),
+    };
+    let logged = history.close(just_saved);
+    let fit = checkpoint.close(outcome, just_saved)?;
+    signals.release();
+
+    args.device.announce(&fit.estimate.device);
+    fit.warnings.iter().for_each(console::warn);
+    fit.estimate.warnings.iter().filter(|text| !fit.warnings.contains(text)).for_each(console::warn);
+    if let Some(error) = write_failure.or(logged.err()) {
+        bail!("{error:#}; {}", checkpoint.how_to_resume());
+    }
+    if fit.interrupted {
+        bail!(
+            "interrupted after {}; {}",
+            report::counted(fit.iterations, "iteration"),
+            checkpoint.how_to_resume()
+        );
+    }
+    console::note(checkpoint.how_to_use());
+
+    let scores = splits.evaluate(args, &engine, &model, &fit)?;
+    output.write(|out| match args.json {
+        true => Ok(writeln!(out, "{}", to_json(args, &fit, &scores, elapsed))?),
+        false => Ok(write_text(out, &fit, &scores, elapsed)?),
+    })?;
+    if let Some(plot) = plot {
+        let title = plot::title(&args.model, &args.data);
+        plot.stage(&plot::training(title, &fit, history.points()))?.commit()?;
+    }
+    Ok(())
+}
+
+fn to_json(args: &Args, fit: &Fit, scores: &[(Split, Estimate)], elapsed: Duration) -> Value {
+    let mut object = report::estimate_json(&fit.estimate, args.params.seed, args.method.first_replicate);
+    object["iterations"] = json!(fit.iterations);
+    object["skipped"] = json!(fit.skipped);
+    object["fit_seconds"] = json!(elapsed.as_secs_f64());
+    object["estimator"] = json!(fit.gradient.to_string());
+    object["best_epoch"] = json!(fit.best_epoch);
+    for (split, estimate) in scores {
+        object["splits"][split.to_string()] = json!({
+            "per_step": estimate.per_step,
+            "bound": estimate.bound,
+            "standard_error": estimate.standard_error,
+        });
+    }
+    object["params"] = json!(fit.params);
+    object
+}
+
+fn write_text(
+    out: &mut dyn Write,
+    fit: &Fit,
+    scores: &[(Split, Estimate)],
+    elapsed: Duration,
+) -> io::Result<()> {
+    let (iterations, time) =
+        (report::counted(fit.iterations, "iteration"), report::duration(elapsed.as_secs_f64()));
+    write!(out, "Fitted in {iterations} with the {} gradient ({time})", fit.gradient)?;
+    if fit.skipped > 0 {
+        write!(out, "; {} skipped", fit.skipped)?;
+    }
+    if let Some(epoch) = fit.best_epoch {
+        write!(out, "; kept epoch {epoch}, the best on the valid split")?;
+    }
+    writeln!(out, ".\n")?;
+    report::write_estimate(out, &fit.estimate)?;
+    if !scores.is_empty() {
+        let mut rows = vec![["split", "nats per step", "bound"].map(String::from)];
+        rows.extend(scores.iter().map(|(split, estimate)| {
+            let bound = report::with_error(estimate.bound, estimate.standard_error);
+            [split.to_string(), report::nats(estimate.per_step), bound]
+        }));
+        writeln!(out)?;
+        write_aligned(out, 1, &rows)?;
+    }
+    let remark = |param: &Param| match param.is_fixed() {
+        true => "(fixed)",
+        false if fit.learned.iter().any(|name| name == param.name()) => "",
+        false => "(not learned)",
+    };
+    report::write_params(out, "value", fit.params.iter(), remark)
+}
