@@ -1,1 +1,75 @@
-//! x
+//! Particle filters for state space models, on any GPU or CPU: the likelihood, its gradient, fitted
+//! parameters and hidden states. The methods are those of "Variational Marginal Particle Filters"
+//! (Lai, Domke and Sheldon 2022).
+//!
+//! ```
+//! use vmpf::{Data, Device, Engine, Method, Model, StateOptions};
+//!
+//! let model: Model = r#"
+//!     [model]
+//!     state = 1
+//!     initial = "normal(1100, 200)"
+//!     transition = "normal(x, q)"
+//!     observation = "normal(x, 120)"
+//!
+//!     [params]
+//!     q = { value = 40, range = "positive" }
+//! "#
+//! .parse()?;
+//! let data = Data::from_slice(&[1120.0, 1160.0, 963.0, f64::NAN, 1160.0], 1)?;
+//! let engine = Engine::new(Device::Auto)?;
+//!
+//! let mut filter = engine.filter(&model, &data).method(Method::Mpf).particles(4096).build()?;
+//! let estimate = filter.bound(16)?;
+//! let exact = engine.filter(&model, &data).method(Method::Kalman).build()?.bound(1)?;
+//! assert!((estimate.log_likelihood - exact.log_likelihood).abs() < 0.05);
+//!
+//! let mut options = StateOptions::default();
+//! options.smooth = true;
+//! let first = filter.states(&options)?.rows[0].smoothed[0];
+//! println!("the first state was {:.0} ± {:.0}", first.mean, first.sd);
+//! # Ok::<(), vmpf::Error>(())
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | read a model and its data | [`Model::from_file`], [`Model::read_data`], [`Data::from_slice`] |
+//! | choose a device | [`Engine::new`], [`Engine::from_wgpu`] |
+//! | estimate log p(y), with a gradient if wanted | [`Filter::bound`], [`FilterBuilder::gradient`] |
+//! | do that for many parameter values at once | [`Filter::bound_each`] |
+//! | learn parameters and proposal | [`Filter::fit`], [`Filter::fit_with`] |
+//! | filter, smooth, forecast and draw paths | [`Filter::states`] |
+//! | filter one observation at a time | [`Engine::stream`] |
+//! | draw data from a model | [`Model::simulate`] |
+//!
+//! Replicate k of seed s draws the same random numbers whatever the batch size, thread count or
+//! device, and the same call on the same device gives the same bytes.
+//!
+//! The default feature `cli` builds the `vmpf` command; a library user can turn it off.
+
+#![forbid(unsafe_code)]
+
+mod backend;
+mod data;
+mod engine;
+mod error;
+mod filter;
+mod fit;
+mod graph;
+mod keyword;
+mod limits;
+mod model;
+mod random;
+mod settings;
+mod suggest;
+
+pub use data::{Data, DataOptions, Row, RowReader, Split, Transform};
+pub use engine::{Adapter, Engine, EngineOptions};
+pub use error::{Error, ErrorKind, Result};
+pub use filter::{
+    Estimate, Filter, FilterBuilder, SimulateOptions, Simulation, StateOptions, StateRow, States, Stream,
+    Summary, Trajectory,
+};
+pub use fit::{Fit, FitOptions, Progress, Schedule};
+pub use model::{Model, Param, Params, Value};
+pub use settings::{Device, Gradient, Method, Precision, Resampling};

@@ -26,7 +26,7 @@ pub use value::Value;
 
 use crate::data::{Data, DataOptions, read_text};
 use crate::error::{Error, ErrorKind, Result, fail};
-use crate::limits::{MAX_MODEL_BYTES, check_memory};
+use crate::limits::{MAX_MODEL_BYTES, MAX_STATE, check_memory};
 use crate::suggest::did_you_mean;
 
 /// An allowance for the tokens and trees made from each byte of a model file.
@@ -156,6 +156,24 @@ impl Model {
     /// The most steps that the arrays given for parameters cover.
     pub(crate) fn implied_steps(&self) -> Option<usize> {
         self.given_lengths().filter(|&(extent, _)| extent == Extent::T).map(|(_, length)| length).min()
+    }
+
+    /// The positions of the `["T", …]` parameters that one number fills.
+    pub(crate) fn constant_over_time(&self) -> Vec<usize> {
+        let is_constant =
+            |param: &ParamSpec| param.shape.first() == Some(&Extent::T) && param.given_shape().is_none();
+        (0..self.params.len()).filter(|&index| is_constant(&self.params[index])).collect()
+    }
+
+    /// The sizes for data of this shape.
+    pub(crate) fn sizes(&self, observed: usize, steps: usize) -> Result<Sizes> {
+        let state = if let Extent::Number(state) = self.spec.state { state } else { observed };
+        if state > MAX_STATE {
+            let message =
+                format!("the state would have {state} coordinates, and at most {MAX_STATE} are allowed");
+            return Err(self.spec.source.error(self.spec.state_span, message));
+        }
+        Ok(Sizes { state, observed, steps })
     }
 
     fn given_lengths(&self) -> impl Iterator<Item = (Extent, usize)> {

@@ -34,7 +34,7 @@ impl Value {
         Self::from_csv(Path::new(text))
     }
 
-    pub(super) fn new(shape: Vec<usize>, values: Vec<f64>) -> Self {
+    pub(crate) fn new(shape: Vec<usize>, values: Vec<f64>) -> Self {
         Self { shape, values, ragged: false }
     }
 

@@ -1,0 +1,120 @@
+// The elementwise operations of the graph, each named after its `Func`. Adjoints are made of them too.
+// Bounds are applied with `select`, so that a device that has NaN passes it on to the host's check.
+
+#include "shared/math.wgsl"
+
+fn op_neg(a: f32) -> f32 { return -a; }
+fn op_abs(a: f32) -> f32 { return abs(a); }
+fn op_sign(a: f32) -> f32 { return sign(a); }
+fn op_floor(a: f32) -> f32 { return floor(a); }
+fn op_sqrt(a: f32) -> f32 { return sqrt(select(a, 0.0, a < 0.0)); }
+fn op_add(a: f32, b: f32) -> f32 { return a + b; }
+fn op_sub(a: f32, b: f32) -> f32 { return a - b; }
+fn op_mul(a: f32, b: f32) -> f32 { return a * b; }
+fn op_div(a: f32, b: f32) -> f32 { return a / b; }
+fn op_min(a: f32, b: f32) -> f32 { return select(a, b, b < a); }
+fn op_max(a: f32, b: f32) -> f32 { return select(a, b, b > a); }
+fn op_greater(a: f32, b: f32) -> f32 { return select(0.0, 1.0, a > b); }
+fn op_muladd(a: f32, b: f32, c: f32) -> f32 { return a * b + c; }
+fn op_submul(a: f32, b: f32, c: f32) -> f32 { return (a - b) * c; }
+fn op_select(a: f32, b: f32, c: f32) -> f32 { return select(c, b, a > 0.0); }
+fn op_leak(a: f32, b: f32, c: f32) -> f32 { return select(b * c, b, a > 0.0); }
+
+// Never 0 and never infinite.
+fn op_exp(a: f32) -> f32 {
+    return exp(op_min(op_max(a, -86.5), 88.0));
+}
+
+fn op_log(a: f32) -> f32 {
+    return select(log(op_max(a, 1.2e-38)), LOG_ZERO, a <= 0.0);
+}
+
+fn op_logratio(a: f32, b: f32) -> f32 {
+    return select(log_ratio(a, b), LOG_ZERO, a <= 0.0);
+}
+
+fn op_log1p(a: f32) -> f32 {
+    let s = a / (2.0 + a);
+    return select(op_log(1.0 + a), twice_atanh(s), abs(s) < 0.17);
+}
+
+fn op_logbell(z: f32) -> f32 {
+    let bounded = op_min(abs(z), 1.5e15);
+    return op_max(-0.5 * bounded * bounded, LOG_ZERO);
+}
+
+fn op_sigmoid(a: f32) -> f32 {
+    let small = op_exp(-abs(a));
+    return select(small, 1.0, a > 0.0) / (1.0 + small);
+}
+
+fn op_softplus(a: f32) -> f32 {
+    return op_max(a, 0.0) + op_log1p(op_exp(-abs(a)));
+}
+
+// Metal's own overflows above 43.
+fn op_tanh(a: f32) -> f32 {
+    let small = op_exp(-2.0 * abs(a));
+    let near = clamp(a, -0.2, 0.2);
+    let q = near * near;
+    let series = near * (1.0 - q * (1.0 / 3.0 - q * (2.0 / 15.0 - q * (17.0 / 315.0))));
+    return select(sign(a) * (1.0 - small) / (1.0 + small), series, abs(a) < 0.2);
+}
+
+fn is_odd(whole: f32) -> bool {
+    return fract(0.5 * whole) > 0.25;
+}
+
+// Takes off half turns, with π in three parts whose products are exact.
+fn cos_sin(a: f32) -> vec2f {
+    let turns = round(a * (1.0 / PI));
+    let rest = fma(turns, -1.509957990978e-7, fma(turns, -9.67502593994e-4, fma(turns, -3.140625, a)));
+    return half_turn(op_min(op_max(rest, -1.6), 1.6)) * select(1.0, -1.0, is_odd(turns));
+}
+
+fn op_cos(a: f32) -> f32 { return cos_sin(a).x; }
+fn op_sin(a: f32) -> f32 { return cos_sin(a).y; }
+
+// The built-in is only good to 4,096 units in the last place, and undefined at (0, 0).
+fn op_atan2(y: f32, x: f32) -> f32 {
+    let ratio = op_min(abs(x), abs(y)) / op_max(op_max(abs(x), abs(y)), 1.2e-38);
+    let is_upper = ratio > 0.41421356;
+    let t = select(ratio, (ratio - 1.0) / (ratio + 1.0), is_upper);
+    let q = t * t;
+    let series = 1.0 - q * (1.0 / 3.0 - q * (1.0 / 5.0 - q * (1.0 / 7.0 - q * (1.0 / 9.0 - q * (1.0 / 11.0 - q * (1.0 / 13.0 - q * (1.0 / 15.0)))))));
+    let octant = t * series + select(0.0, 0.25 * PI, is_upper);
+    let quadrant = select(octant, 0.5 * PI - octant, abs(y) > abs(x));
+    let angle = select(quadrant, PI - quadrant, x < 0.0);
+    return select(angle, -angle, y < 0.0);
+}
+
+// The built-in is undefined for a base of 0 or less. A negative one has been checked for a whole power.
+fn op_pow(a: f32, b: f32) -> f32 {
+    let size = select(op_exp(b * op_log(abs(a))), 0.0, a == 0.0 && b > 0.0);
+    return select(size, -size, a < 0.0 && is_odd(b));
+}
+
+// Both use the asymptotic series, six steps up for a small argument.
+fn op_loggamma(a: f32) -> f32 {
+    let low = min(a, 6.0);
+    let steps = log(low * (low + 1.0) * (low + 2.0) * (low + 3.0) * (low + 4.0) * (low + 5.0));
+    let x = select(a, a + 6.0, a < 6.0);
+    let r = 1.0 / x;
+    let series = r * (1.0 / 12.0 - r * r * (1.0 / 360.0 - r * r * (1.0 / 1260.0)));
+    return (x - 0.5) * log(x) - x + 0.91893853 + series - select(0.0, steps, a < 6.0);
+}
+
+fn op_digamma(a: f32) -> f32 {
+    let steps = 1.0 / a + 1.0 / (a + 1.0) + 1.0 / (a + 2.0) + 1.0 / (a + 3.0) + 1.0 / (a + 4.0) + 1.0 / (a + 5.0);
+    let x = select(a, a + 6.0, a < 6.0);
+    let r = 1.0 / x;
+    let series = r * (0.5 + r * (1.0 / 12.0 - r * r * (1.0 / 120.0 - r * r * (1.0 / 252.0))));
+    return log(x) - series - select(0.0, steps, a < 6.0);
+}
+
+// To nearest, ties to even, by hand: a driver's own conversion may truncate.
+fn op_roundhalf(a: f32) -> f32 {
+    let bits = bitcast<u32>(op_min(op_max(a, -65504.0), 65504.0));
+    let rounded = bitcast<f32>((bits + 0xfffu + ((bits >> 13u) & 1u)) & 0xffffe000u);
+    return select(rounded, round(a * 16777216.0) / 16777216.0, abs(a) < 6.103515625e-5);
+}

@@ -1,0 +1,97 @@
+//! Elementwise functions. The machine has already broadcast every operand to the full width.
+
+use fearless_simd::prelude::*;
+
+use super::buffer::Rows;
+use super::math;
+use super::simd::{Isa, MAX_LANES, Real, Vector, splat, vectorized};
+use crate::graph::{Func, LOG_ZERO};
+
+/// An operand: all its rows, or one block of a row that repeats.
+#[derive(Clone, Copy)]
+pub(super) struct Flat<'a, T> {
+    pub(super) values: &'a [T],
+    pub(super) repeats: bool,
+}
+
+pub(super) fn map<T: Real>(func: Func, args: [Flat<'_, T>; 3], rows: Rows, out: &mut [T]) {
+    let block = Rows::block(rows.width) * rows.width;
+    rows.divide(out, rows.width, |range, out| {
+        let (start, len) = (range.start * rows.width, (range.len() * rows.width).next_multiple_of(MAX_LANES));
+        let mut done = 0;
+        while done < len {
+            let count = block.min(len - done);
+            let [a, b, c] =
+                args.map(|arg| &arg.values[if arg.repeats { 0 } else { start + done }..][..count]);
+            let out = &mut out[done..done + count];
+            vectorized!(Isa::get(), simd => apply(simd, func, a, b, c, out));
+            done += count;
+        }
+    });
+}
+
+#[inline(always)]
+fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: &[T], out: &mut [T]) {
+    let len = Vector::<T, S>::LEN;
+    let (zero, one) = (splat::<T, S>(simd, 0.0), splat::<T, S>(simd, 1.0));
+    macro_rules! each {
+        (|$a:pat_param, $b:pat_param, $c:pat_param| $value:expr) => {
+            for (((out, a), b), c) in out
+                .chunks_exact_mut(len)
+                .zip(a.chunks_exact(len))
+                .zip(b.chunks_exact(len))
+                .zip(c.chunks_exact(len))
+            {
+                let ($a, $b, $c) = (
+                    Vector::<T, S>::from_slice(simd, a),
+                    Vector::<T, S>::from_slice(simd, b),
+                    Vector::<T, S>::from_slice(simd, c),
+                );
+                let value: Vector<T, S> = $value;
+                value.store_slice(out);
+            }
+        };
+    }
+    match func {
+        Func::Neg => each!(|a, _, _| -a),
+        Func::Exp => each!(|a, _, _| math::exp::<T, S>(simd, a)),
+        Func::Log => each!(|a, _, _| math::log::<T, S>(simd, a)),
+        Func::Log1p => each!(|a, _, _| math::log1p::<T, S>(simd, a)),
+        Func::Sqrt => each!(|a, _, _| a.sqrt()),
+        Func::Abs => each!(|a, _, _| a.abs()),
+        Func::Sign => each!(|a, _, _| a.simd_eq(zero).select(zero, one.copysign(a))),
+        Func::Floor => each!(|a, _, _| a.floor()),
+        Func::Tanh => each!(|a, _, _| math::tanh::<T, S>(simd, a)),
+        Func::Sigmoid => each!(|a, _, _| math::sigmoid::<T, S>(simd, a)),
+        Func::Softplus => each!(|a, _, _| math::softplus::<T, S>(simd, a)),
+        Func::LogBell => each!(|a, _, _| splat::<T, S>(simd, LOG_ZERO).max(a * a * T::of(-0.5))),
+        Func::Add => each!(|a, b, _| a + b),
+        Func::Sub => each!(|a, b, _| a - b),
+        Func::Mul => each!(|a, b, _| a * b),
+        Func::Div => each!(|a, b, _| a / b),
+        Func::Min => each!(|a, b, _| a.is_nan().select(a, a.min(b))),
+        Func::Max => each!(|a, b, _| a.is_nan().select(a, a.max(b))),
+        Func::Greater => each!(|a, b, _| a.simd_gt(b).select(one, zero)),
+        Func::LogRatio => each!(|a, b, _| math::log_ratio::<T, S>(simd, a, b)),
+        Func::MulAdd => each!(|a, b, c| a.mul_add(b, c)),
+        Func::SubMul => each!(|a, b, c| (a - b) * c),
+        Func::Select => each!(|a, b, c| a.simd_gt(zero).select(b, c)),
+        Func::Leak => each!(|a, b, c| a.simd_gt(zero).select(b, b * c)),
+        Func::Sin => one_by_one(a, b, out, |a, _| libm::sin(a)),
+        Func::Cos => one_by_one(a, b, out, |a, _| libm::cos(a)),
+        Func::LogGamma => one_by_one(a, b, out, |a, _| libm::lgamma(a)),
+        Func::Digamma => one_by_one(a, b, out, |a, _| math::digamma(a)),
+        Func::RoundHalf => {
+            one_by_one(a, b, out, |a, _| half::f16::from_f64(a.clamp(-65504.0, 65504.0)).to_f64())
+        }
+        Func::Pow => one_by_one(a, b, out, libm::pow),
+        Func::Atan2 => one_by_one(a, b, out, libm::atan2),
+    }
+}
+
+#[inline(never)]
+fn one_by_one<T: Real>(a: &[T], b: &[T], out: &mut [T], function: fn(f64, f64) -> f64) {
+    for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
+        *out = T::of(function(a.get(), b.get()));
+    }
+}

@@ -1,0 +1,158 @@
+//! Elementary functions on vectors, to within a few units in the last place. NaN passes through.
+
+use std::f64::consts::{LN_2, LOG2_E};
+
+use fearless_simd::prelude::*;
+
+use super::simd::{Real, Vector, splat};
+
+/// ln 2 in two parts, the first short enough that its product with an exponent is exact.
+const LN_2_HIGH: f64 = 0.693_145_751_953_125;
+const LN_2_LOW: f64 = 1.428_606_820_309_417_3e-6;
+
+/// Terms of the pair kernel stop falling at 2 to this power, so that products with them stay normal numbers.
+const SMALLEST_TERM: f64 = -100.0;
+
+#[inline(always)]
+pub(crate) fn polynomial<T: Real, S: Simd>(simd: S, coefficients: &[f64], x: Vector<T, S>) -> Vector<T, S> {
+    let mut sum = splat::<T, S>(simd, coefficients[0]);
+    for &coefficient in &coefficients[1..] {
+        sum = sum.mul_add(x, T::of(coefficient));
+    }
+    sum
+}
+
+/// 2^x for x below the overflow, with no more care than the pair kernel needs.
+#[inline(always)]
+pub(crate) fn exp2_term<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    let x = x.max(T::of(SMALLEST_TERM));
+    let rounded = x + T::of(T::ROUNDER);
+    let fraction = x - (rounded - T::of(T::ROUNDER));
+    T::shift::<S>(polynomial::<T, S>(simd, T::EXP2_SERIES, fraction).mul_add(fraction, T::of(1.0)), rounded)
+}
+
+/// exp(x), and exp(x) − 1 where |x| < 0.34. The result is never 0, and in f32 it saturates as the shaders' does.
+#[inline(always)]
+fn exp_parts<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> (Vector<T, S>, Vector<T, S>) {
+    let (low, high) = T::EXP_RANGE;
+    let clamped = x.max(T::of(low)).min(T::of(high));
+    let rounded = clamped.mul_add(T::of(LOG2_E), T::of(T::ROUNDER));
+    let whole = rounded - T::of(T::ROUNDER);
+    let fraction = whole.mul_add(T::of(-LN_2_LOW), whole.mul_add(T::of(-LN_2_HIGH), clamped)) * T::of(LOG2_E);
+    let less_one = polynomial::<T, S>(simd, T::EXP2_SERIES, fraction) * fraction;
+    let value = T::shift::<S>(less_one + T::of(1.0), rounded);
+    let limit = if size_of::<T>() == 4 { f64::INFINITY } else { high };
+    (x.simd_le(T::of(limit)).select(value, x + T::of(f64::INFINITY)), less_one)
+}
+
+#[inline(always)]
+pub(crate) fn exp<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    exp_parts::<T, S>(simd, x).0
+}
+
+/// exp(x), but exactly 0 where it underflows.
+#[inline(always)]
+pub(crate) fn exp_or_zero<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    x.simd_lt(T::of(T::EXP_RANGE.0)).select(splat::<T, S>(simd, 0.0), exp::<T, S>(simd, x))
+}
+
+/// log((1 + s)/(1 − s)) for |s| ≤ 0.172.
+#[inline(always)]
+fn twice_atanh<T: Real, S: Simd>(simd: S, s: Vector<T, S>) -> Vector<T, S> {
+    let (square, mut sum) = (s * s, splat::<T, S>(simd, 2.0 / (2 * T::LOG_TERMS - 1) as f64));
+    for term in (0..T::LOG_TERMS - 1).rev() {
+        sum = sum.mul_add(square, T::of(2.0 / (2 * term + 1) as f64));
+    }
+    sum * s
+}
+
+/// log x for a positive normal number.
+#[inline(always)]
+pub(crate) fn log_normal_number<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    let (mantissa, exponent) = T::split(simd, x);
+    let s = (mantissa - T::of(1.0)) / (mantissa + T::of(1.0));
+    exponent.mul_add(T::of(LN_2), twice_atanh::<T, S>(simd, s))
+}
+
+#[inline(always)]
+pub(crate) fn log<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    let value = x.simd_le(T::of(T::HUGE)).select(log_normal_number::<T, S>(simd, x.max(T::of(T::TINY))), x);
+    let undefined =
+        x.simd_eq(T::ZERO).select(splat::<T, S>(simd, f64::NEG_INFINITY), splat::<T, S>(simd, f64::NAN));
+    x.simd_gt(T::ZERO).select(value, undefined)
+}
+
+#[inline(always)]
+pub(crate) fn log1p<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    let x = splat::<T, S>(simd, T::HUGE).min(x);
+    let sum = x + T::of(1.0);
+    // The second term restores what the sum rounded away.
+    log::<T, S>(simd, sum) + (x - (sum - T::of(1.0))) / sum
+}
+
+#[inline(always)]
+pub(crate) fn log_ratio<T: Real, S: Simd>(simd: S, a: Vector<T, S>, b: Vector<T, S>) -> Vector<T, S> {
+    let s = (a - b) / (a + b);
+    let value = s.abs().simd_lt(T::of(0.17)).select(twice_atanh::<T, S>(simd, s), log::<T, S>(simd, a / b));
+    splat::<T, S>(simd, crate::graph::LOG_ZERO).max(value)
+}
+
+#[inline(always)]
+pub(crate) fn sigmoid<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    let small = exp::<T, S>(simd, -x.abs());
+    x.simd_gt(T::ZERO).select(splat::<T, S>(simd, 1.0), small) / (small + T::of(1.0))
+}
+
+#[inline(always)]
+pub(crate) fn softplus<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    x.max(T::ZERO) + log1p::<T, S>(simd, exp::<T, S>(simd, -x.abs()))
+}
+
+#[inline(always)]
+pub(crate) fn tanh<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    let power = x.abs() * T::of(-2.0);
+    let (value, near_zero) = exp_parts::<T, S>(simd, power);
+    let less_one = power.simd_gt(T::of(-0.34)).select(near_zero, value - T::of(1.0));
+    (less_one / (less_one + T::of(2.0))).copysign(x)
+}
+
+/// ψ(x) for x > 0, by recurrence up to where the asymptotic series is exact.
+pub(crate) fn digamma(x: f64) -> f64 {
+    const SHIFT: u8 = 12;
+    let (y, steps) = (x + f64::from(SHIFT), (0..SHIFT).map(|k| 1.0 / (x + f64::from(k))).sum::<f64>());
+    let r = 1.0 / (y * y);
+    let series = r * (1.0 / 12.0 - r * (1.0 / 120.0 - r * (1.0 / 252.0 - r * (1.0 / 240.0 - r / 132.0))));
+    libm::log(y) - 0.5 / y - series - steps
+}
+
+/// Mills' ratio (1 − Φ(z))/φ(z) for z ≥ 0: a Chebyshev fit of (z + 4) times it, in (z − 4)/(z + 4),
+/// good to 1e-15 up to z = 40, past which φ underflows.
+#[inline(always)]
+pub(crate) fn mills_ratio<S: Simd>(simd: S, z: S::f64s) -> S::f64s {
+    const FIT: [f64; 22] = [
+        5.291304584267951e-09,
+        2.898413765798445e-08,
+        1.851799499854209e-08,
+        -1.8760474183786724e-07,
+        -3.59383848997846e-07,
+        6.633519990132202e-07,
+        2.5330812031357494e-06,
+        -1.5721689587837814e-06,
+        -1.4824342169677087e-05,
+        1.795754017674814e-06,
+        8.80893776133435e-05,
+        -4.783567242378159e-06,
+        -0.0005792679642142076,
+        0.000334244734601358,
+        0.004087855510410034,
+        -0.008722295291501803,
+        -0.01890045084967698,
+        0.1513917623135547,
+        -0.46754096299872416,
+        0.9704095548675624,
+        -1.5237709108199797,
+        1.8932190633084856,
+    ];
+    let inverse = splat::<f64, S>(simd, 1.0) / (z + 4.0);
+    polynomial::<f64, S>(simd, &FIT, inverse.mul_add(-8.0, 1.0)) * inverse
+}

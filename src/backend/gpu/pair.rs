@@ -1,0 +1,289 @@
+//! Plans the pair kernel's dispatches: packing, panels of columns, splits, and bands.
+
+use std::sync::Arc;
+
+use super::dispatch::{Dispatch, Job};
+use super::memory::{PART_MULTIPLE, Tensor};
+use super::planner::{Launch, Planner};
+use super::shader::Shader;
+use super::tuning::LOOP_BUDGET;
+use crate::error::Result;
+use crate::graph::code::Instruction;
+use crate::graph::{Form, Func, Op, Reach};
+
+/// The most quads that share one running maximum. A lane's packed rows are padded to a multiple of that many.
+pub(super) const MAX_QUADS: usize = 4;
+
+/// How a tensor goes into the quads: see `pack.wgsl`.
+#[derive(Clone, Copy)]
+struct Packed<'t> {
+    tensor: &'t Tensor,
+    width: usize,
+    pad: Pad,
+    is_half: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Pad {
+    Zero = 0,
+    Bias = 1,
+    Shift = 2,
+}
+
+impl<'t> Packed<'t> {
+    fn new(tensor: &'t Tensor, width: usize, pad: Pad) -> Self {
+        Self { tensor, width, pad, is_half: false }
+    }
+
+    fn fields(&self) -> usize {
+        if self.is_half { self.width.div_ceil(2) } else { self.width }
+    }
+}
+
+/// One of the three passes.
+struct Pass<'t> {
+    file: &'static str,
+    own: Vec<&'t Tensor>,
+    other: Vec<Packed<'t>>,
+    /// The numbers that a thread holds for each of its rows.
+    registers: usize,
+    quads: usize,
+}
+
+impl Planner<'_> {
+    pub(super) fn pair(&mut self, instruction: &Instruction, args: &[Tensor], out: &Tensor) -> Result<()> {
+        let (Op::Pair(form, reach) | Op::PairBack(form, reach)) = instruction.op else {
+            unreachable!("{:?} has no kernel", instruction.op)
+        };
+        if let Reach::Band(shifts) = reach {
+            return self.band(instruction, form, shifts, args, out);
+        }
+        let (is_forward, d) = (matches!(instruction.op, Op::Pair(..)), instruction.args[0].width);
+        let (x, bias, mean, extra) = (&args[0], &args[1], &args[2], &args[args.len() - 1]);
+        let is_rounded = |each: &Instruction| {
+            each.op == Op::Map(Func::RoundHalf) && Some(each.id) == instruction.args[2].value()
+        };
+        let is_half = is_forward && self.code.instructions().any(is_rounded);
+        let extra_if = |wanted: Form| (form == wanted).then(|| Packed::new(extra, d, Pad::Zero));
+        let mut columns =
+            vec![Packed::new(bias, 1, Pad::Bias), Packed { is_half, ..Packed::new(mean, d, Pad::Zero) }];
+        columns.extend(extra_if(Form::PerComponent));
+        let passes = if is_forward {
+            // At small d the exponentials are most of the work, so the rescaling is shared more widely.
+            let quads = if d <= 2 {
+                MAX_QUADS
+            } else if d <= 8 {
+                2
+            } else {
+                1
+            };
+            vec![Pass { file: "pair.wgsl", own: vec![x], other: columns, registers: d, quads }]
+        } else {
+            let (state, weight) = (&args[3], &args[4]);
+            let mut rows = vec![
+                Packed::new(state, 1, Pad::Shift),
+                Packed::new(weight, 1, Pad::Zero),
+                Packed::new(x, d, Pad::Zero),
+            ];
+            rows.extend(extra_if(Form::Tilted));
+            let column_registers = if form == Form::PerComponent { 4 * d } else { 2 * d };
+            vec![
+                Pass {
+                    file: "pair_back_rows.wgsl",
+                    own: vec![x, state, weight, extra],
+                    other: columns,
+                    registers: 2 * d,
+                    quads: 1,
+                },
+                Pass {
+                    file: "pair_back_columns.wgsl",
+                    own: vec![bias, mean, extra],
+                    other: rows,
+                    registers: column_registers,
+                    quads: 1,
+                },
+            ]
+        };
+        let (splits, width) = (self.tuning.splits(self.memory.capacity.rows), instruction.width);
+        let partial = if splits > 1 {
+            Some(self.memory.scratch("splits", splits * width * self.memory.stride())?)
+        } else {
+            None
+        };
+        let constants = [
+            ("D", d),
+            ("OUTPUT_WIDTH", width),
+            ("OWN_SD", usize::from(form == Form::PerComponent)),
+            ("TILTED", usize::from(form == Form::Tilted)),
+            ("HALF", usize::from(is_half)),
+        ];
+        for own in self.memory.parts() {
+            for pass in &passes {
+                self.memory.parts().try_for_each(|other| {
+                    self.sweep(pass, &constants, own, other, partial.as_ref().unwrap_or(&out[own]))
+                })?;
+            }
+            if let Some(partial) = &partial {
+                self.launch(Launch {
+                    shader: self
+                        .shader("merge.wgsl", &[("WIDTH", width), ("SHIFTED", usize::from(is_forward))]),
+                    reads: vec![partial],
+                    writes: vec![&out[own]],
+                    job: Job { splits: splits as u32, ..self.memory.job(own, own) },
+                    grid: self.thread_for_each_row(),
+                    thread_work: 20 * splits * width,
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Packs part `other`, and returns the buffer, its fields, and its quads for each lane.
+    fn pack(&mut self, pass: &Pass<'_>, other: usize) -> Result<(wgpu::Buffer, usize, usize)> {
+        let fields: usize = pass.other.iter().map(Packed::fields).sum();
+        let quads = self.memory.rows(other).len().div_ceil(4 * pass.quads) * pass.quads;
+        let (buffer, mut first) =
+            (self.memory.scratch("quads", self.memory.capacity.lanes * quads * fields * 4)?, 0);
+        for packed in &pass.other {
+            let place =
+                [("FIELDS", fields), ("FIRST", first), ("COUNT", packed.fields()), ("QUADS", pass.quads)];
+            let form = [
+                ("WIDTH", packed.width),
+                ("PAD", packed.pad as usize),
+                ("HALF", usize::from(packed.is_half)),
+            ];
+            self.launch(Launch {
+                shader: self.shader("pack.wgsl", &[&place[..], &form].concat()),
+                reads: vec![&packed.tensor[other]],
+                writes: vec![&buffer],
+                job: self.memory.job(other, other),
+                grid: self.grid(move |job| job.lanes as usize * quads),
+                thread_work: 128 * packed.width,
+            })?;
+            first += packed.fields();
+        }
+        Ok((buffer, fields, quads))
+    }
+
+    /// One pass of part `own` over part `other`.
+    fn sweep(
+        &mut self,
+        pass: &Pass<'_>,
+        constants: &[(&'static str, usize)],
+        own: usize,
+        other: usize,
+        out: &wgpu::Buffer,
+    ) -> Result<()> {
+        let (tuning, n, (buffer, fields, quads)) =
+            (self.tuning, self.memory.rows(0).len(), self.pack(pass, other)?);
+        let (threads, splits) = (tuning.pair_threads, tuning.splits(self.memory.capacity.rows));
+        let filling = self.memory.stride() * splits / tuning.busy_threads;
+        let rows = 1
+            << (tuning.pair_registers / pass.registers)
+                .min(tuning.pair_rows)
+                .min(filling)
+                .min(n)
+                .max(1)
+                .ilog2();
+        let lane_threads = n.div_ceil(rows).next_power_of_two().min(threads);
+        let tile = if lane_threads == threads {
+            tuning.tile_bytes / (16 * fields) / pass.quads * pass.quads
+        } else {
+            0
+        };
+        let shape = [
+            ("ROWS", rows),
+            ("LANE_THREADS", lane_threads),
+            ("QUADS", pass.quads),
+            ("FIELDS", fields),
+            ("TILE", tile),
+        ];
+        // Staging a quad takes each thread a few more iterations.
+        let iterations = if tile > 0 { 2 + fields.div_ceil(threads) } else { 1 };
+        let span = (tuning.panel / 4).min(LOOP_BUDGET / iterations).next_multiple_of(MAX_QUADS) * splits;
+        let dispatch = self.bind(Launch {
+            shader: Shader::new(pass.file, threads, &[constants, &shape].concat()),
+            reads: [&buffer].into_iter().chain(pass.own.iter().map(|tensor| &tensor[own])).collect(),
+            writes: vec![out],
+            job: Job { splits: splits as u32, ..self.memory.job(own, other) },
+            grid: Arc::new(move |job| {
+                (job.lanes as usize).div_ceil(threads / lane_threads)
+                    * (job.rows as usize).div_ceil(lane_threads * rows)
+                    * splits
+            }),
+            thread_work: 0,
+        })?;
+        for start in (0..quads).step_by(span) {
+            let end = quads.min(start + span);
+            let job = Job {
+                range_start: start as u32,
+                range_end: end as u32,
+                resumes: u32::from(other + start > 0),
+                ..dispatch.job
+            };
+            let group_work =
+                (threads * rows * 4 * (end - start).div_ceil(splits) * (3 * pass.registers + 20)) as f64;
+            self.dispatches.push(Dispatch { job, group_work, ..dispatch.clone() });
+        }
+        Ok(())
+    }
+
+    fn band(
+        &mut self,
+        instruction: &Instruction,
+        form: Form,
+        shifts: usize,
+        args: &[Tensor],
+        out: &Tensor,
+    ) -> Result<()> {
+        let (is_back, d, indices) = (
+            matches!(instruction.op, Op::PairBack(..)),
+            instruction.args[0].width,
+            Arc::clone(&self.memory.indices),
+        );
+        // A power of two, so that a range of shifts lies in one part of the indices.
+        let span = (1 << ((LOOP_BUDGET - instruction.width) / (2 * d + 4)).ilog2()).min(PART_MULTIPLE);
+        let part_rows = self.memory.rows(0).len();
+        // The forward pass binds its points in place of the operands that it lacks.
+        let (state, weight, precision) =
+            (&args[if is_back { 3 } else { 0 }], &args[if is_back { 4 } else { 0 }], &args[args.len() - 1]);
+        for own in self.memory.parts() {
+            let mut resumes = false;
+            for (by_columns, other) in
+                (0..=usize::from(is_back)).flat_map(|side| (0..indices.len()).map(move |other| (side, other)))
+            {
+                let (rows, columns) = if by_columns == 1 { (other, own) } else { (own, other) };
+                let own_sd = usize::from(form == Form::PerComponent);
+                let constants = [
+                    ("D", d),
+                    ("WIDTH", instruction.width),
+                    ("OWN_SD", own_sd),
+                    ("BACK", usize::from(is_back)),
+                    ("BY_COLUMNS", by_columns),
+                ];
+                for start in (0..shifts).step_by(span) {
+                    let (count, range_start) = (span.min(shifts - start), (start % part_rows) as u32);
+                    let of_rows = [&indices[start / part_rows], &args[0][rows], &state[rows], &weight[rows]];
+                    self.launch(Launch {
+                        shader: self.shader("band.wgsl", &constants),
+                        reads: of_rows
+                            .into_iter()
+                            .chain([&args[1][columns], &args[2][columns], &precision[columns]])
+                            .collect(),
+                        writes: vec![&out[own]],
+                        job: Job {
+                            range_start,
+                            range_end: range_start + count as u32,
+                            resumes: u32::from(resumes),
+                            ..self.memory.job(own, other)
+                        },
+                        grid: self.thread_for_each_row(),
+                        thread_work: 100 * count * (d + 1),
+                    })?;
+                    resumes = true;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! The report of a batch of runs, with advice where its numbers could mislead.
+
+use super::batch::Outcome;
+use super::problem::Problem;
+use crate::settings::{Method, Settings};
+use crate::{Data, Params};
+
+/// From this sd of log p̂, a few replicates carry the whole mean of p̂.
+const WIDE_SPREAD: f64 = 1.5;
+/// The error in a log weight, from rounding to half precision, that earns a warning.
+const HALF_ERROR: f64 = 0.02;
+
+/// An estimate of log p(y) and of its lower bound.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// The mean of log p̂ over the replicates, summed over the sequences: in expectation, at most log p(y).
+    pub bound: f64,
+    /// The standard error of `bound`; `None` for a single replicate.
+    pub standard_error: Option<f64>,
+    /// The log of the mean of p̂, summed over the sequences.
+    pub log_likelihood: f64,
+    /// `bound` divided by `steps`.
+    pub per_step: f64,
+    /// The steps of all sequences together.
+    pub steps: usize,
+    /// The number of sequences.
+    pub sequences: usize,
+    /// The particles in each run; 0 for [`Method::Kalman`].
+    pub particles: usize,
+    /// The number of independent runs.
+    pub replicates: usize,
+    /// The method that ran.
+    pub method: Method,
+    /// What it ran on.
+    pub device: String,
+    /// How long the call took.
+    pub seconds: f64,
+    /// If one was asked for: the mean over the replicates, for each parameter that is not fixed, in its own units.
+    pub gradient: Option<Params>,
+    /// Each replicate's log p̂, summed over the sequences.
+    pub log_estimates: Vec<f64>,
+    /// False for [`Method::Dpf`], whose p̂ is biased.
+    pub is_bound: bool,
+    /// Advice that the user should see.
+    pub warnings: Vec<String>,
+}
+
+pub(super) fn mean_and_variance(values: &[f64]) -> (f64, Option<f64>) {
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    (
+        mean,
+        (values.len() > 1)
+            .then(|| values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0)),
+    )
+}
+
+pub(super) fn log_mean_exp(values: &[f64]) -> f64 {
+    let peak = values.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+    peak + (values.iter().map(|value| (value - peak).exp()).sum::<f64>() / values.len() as f64).ln()
+}
+
+fn remedy(problem: &Problem) -> &'static str {
+    if problem.traits.has_own_params {
+        "more particles (-n), or train the proposal with `vmpf fit`"
+    } else {
+        "more particles (-n), or a proposal that looks at y (--proposal)"
+    }
+}
+
+/// A warning if an effective sample size of `ess`, at the place that `at` words, is a collapse.
+pub(super) fn collapse_warning(
+    problem: &Problem,
+    particles: usize,
+    ess: f64,
+    at: impl FnOnce() -> String,
+) -> Option<String> {
+    (particles > 1 && ess < (1.0 + particles as f64 / 100.0).min(2.0)).then(|| {
+        format!(
+            "the effective sample size fell to {ess:.1} of {particles} at {}, so one particle carried the estimate there: \
+             look for an outlier or a poor parameter, or try {}",
+            at(),
+            remedy(problem)
+        )
+    })
+}
+
+/// `widest` is a cloud's mean square in sds. Half precision keeps 11 bits of each coordinate.
+pub(super) fn half_warning(widest: f64, d: usize) -> Option<String> {
+    let error = (widest * d as f64).sqrt() / 2048.0;
+    (error > HALF_ERROR).then(|| {
+        format!(
+            "the cloud is {:.0} sds wide, too wide for f16: log weights may be off by {error:.2} or more; use --precision f32",
+            widest.sqrt()
+        )
+    })
+}
+
+impl Estimate {
+    /// From log p̂ by sequence, then replicate.
+    pub(super) fn of_runs(log_estimates: &[f64], data: &Data, settings: &Settings, device: String) -> Self {
+        let replicates = log_estimates.len() / data.sequences();
+        let totals: Vec<f64> = (0..replicates)
+            .map(|replicate| log_estimates[replicate..].iter().step_by(replicates).sum())
+            .collect();
+        let ((bound, variance), is_exact) = (mean_and_variance(&totals), settings.method == Method::Kalman);
+        Self {
+            bound,
+            standard_error: if is_exact {
+                Some(0.0)
+            } else {
+                variance.map(|variance| (variance / replicates as f64).sqrt())
+            },
+            log_likelihood: log_estimates.chunks(replicates).map(log_mean_exp).sum(),
+            per_step: bound / data.steps() as f64,
+            steps: data.steps(),
+            sequences: data.sequences(),
+            particles: if is_exact { 0 } else { settings.particles },
+            replicates,
+            method: settings.method,
+            device,
+            seconds: 0.0,
+            gradient: None,
+            log_estimates: totals,
+            is_bound: settings.method != Method::Dpf,
+            warnings: Vec::new(),
+        }
+    }
+
+    pub(super) fn advise(&mut self, outcome: &Outcome, problem: &Problem, data: &Data) {
+        let at = || data.place(outcome.thinnest.sequence, outcome.thinnest.step, None);
+        self.warnings.extend(collapse_warning(problem, self.particles, outcome.thinnest.ess, at));
+        let variances =
+            outcome.log_estimates.chunks(self.replicates).filter_map(|runs| mean_and_variance(runs).1);
+        let spread = (variances.sum::<f64>() / self.sequences as f64).sqrt();
+        // The mean of a log-normal takes about exp(sd²) draws.
+        if spread > WIDE_SPREAD && spread * spread > (self.replicates as f64 / 10.0).ln() {
+            self.warnings.push(format!(
+                "log p̂ has an sd of {spread:.1} between replicates, too wide to trust `log_likelihood`, which will be too low: try {}",
+                remedy(problem)
+            ));
+        }
+        self.warnings.extend(half_warning(outcome.widest, problem.sizes.state));
+    }
+}

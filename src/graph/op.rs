@@ -1,0 +1,203 @@
+//! The operations that a model and a filter step are made of.
+
+use std::sync::Arc;
+
+/// A node's place in its graph. Operands always have smaller ids than their users.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Id(pub(crate) usize);
+
+/// What a value varies with. Each level runs as its own program, with the lower ones as its feeds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) enum Level {
+    /// The parameters alone: one row, on the host in f64.
+    Constant,
+    /// Time and data: a row for each step, on the host in f64.
+    Step,
+    /// A row for each particle, on the chosen device.
+    Particle,
+}
+
+/// A value that the caller of a program supplies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Input {
+    Param(usize),
+    Time,
+    /// y, with 0 where it is missing.
+    Observed,
+    /// 1 where y is present, else 0.
+    Present,
+    Covariates,
+    /// The previous particles.
+    State,
+    /// Their normalised log weights.
+    LogWeights,
+    /// 1 in the lanes that resample at this step, else 0.
+    Resampled,
+    StateAdjoint,
+    WeightAdjoint,
+    /// The adjoint that a higher level has gathered for this feed.
+    Seed(Id),
+}
+
+/// An elementwise function. An operand of width 1 is broadcast.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Func {
+    Neg,
+    Exp,
+    Log,
+    Log1p,
+    Sqrt,
+    Abs,
+    Sign,
+    Floor,
+    Sin,
+    Cos,
+    Tanh,
+    Sigmoid,
+    Softplus,
+    LogGamma,
+    Digamma,
+    /// −z²/2, no lower than [`LOG_ZERO`].
+    LogBell,
+    /// The nearest half-precision value.
+    RoundHalf,
+    Add,
+    Sub,
+    Mul,
+    Div,
+    Pow,
+    Atan2,
+    Min,
+    Max,
+    /// 1 where a > b, else 0.
+    Greater,
+    /// log(a/b), accurate near a = b, and [`LOG_ZERO`] at a = 0.
+    LogRatio,
+    /// a·b + c.
+    MulAdd,
+    /// (a − b)·c.
+    SubMul,
+    /// b where a > 0, else c.
+    Select,
+    /// b where a > 0, else b·c: a leaky ReLU and its adjoint.
+    Leak,
+}
+
+/// Stands for log 0, since shaders may not hold infinities.
+pub(crate) const LOG_ZERO: f64 = -1e30;
+
+/// The variants of the pair kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Form {
+    /// s_ij = b_j − |x_i − m_j|².
+    Shared,
+    /// s_ij = b_j − Σ_k h_jk (x_ik − m_jk)².
+    PerComponent,
+    /// Backward only: as `Shared`, with row i's weight g_i + t_i·(m_j − x_i).
+    Tilted,
+}
+
+/// Which columns each row of the pair kernel meets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Reach {
+    All,
+    /// j = i + shift mod N, for this many shifts, which stand in the ancestors' place.
+    Band(usize),
+}
+
+/// A value with a derivative of its own. It evaluates to its first operand, at no cost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Rule {
+    /// No derivative.
+    Hold,
+    /// `[log2 Σ_j 2^s_ij, state, x, b, m, h?]`.
+    Mixture(Reach),
+    /// `[Σ_j P_ij (m_j − x_i), state, x, b, m]`.
+    Pull,
+    /// `[β, z, log2 w, tolerance]`, where β is the fixed point of Sinkhorn's iteration.
+    Potential,
+    /// `[x, log w, m, s]`, where x is a draw from that mixture.
+    Implicit,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Op {
+    /// The bits of f64 values, so that equal constants are one node.
+    Literal(Arc<[u64]>),
+    Input(Input),
+    Map(Func),
+    /// A copy at the node's own level and width.
+    Spread,
+    /// out[k] = in[k + offset], or 0 past either end: a slice or a pad, each the other's adjoint.
+    Window(isize),
+    /// Over the width.
+    Sum,
+    /// The maximum over the width.
+    Peak,
+    /// `[v, M]`: the row vector v times a matrix of a lower level.
+    Linear,
+    Custom(Rule),
+
+    // Host levels only. Matrices are stored by rows.
+    /// `[A, B]`, where A has this many columns.
+    MatMul(usize),
+    /// Of a matrix with this many rows.
+    Transpose(usize),
+    Cholesky,
+    /// Of a lower triangle.
+    Inverse,
+    /// `[table, index]`: one row of a constant table.
+    Lookup,
+
+    // Particle level only. These work within a lane.
+    Noise,
+    /// Each row's ancestor.
+    Gather,
+    /// The sum over each row's children.
+    Scatter,
+    /// Row 0, in every row.
+    First,
+    /// The mean of the rows, in every row.
+    Average,
+    /// `[x, b, m, h?]` → `(shift, sum)`, with Σ_j 2^s_ij = sum·2^shift.
+    Pair(Form, Reach),
+    /// `[x, b, m, state, g, h? or t?]`. With E_ij = 2^(s_ij − shift_i) and Q_ij = g_i E_ij, side by side:
+    /// Σ_j Q h (m − x); Σ_i Q; Σ_i Q (x − m), plus Σ_i E t / (2 ln 2) if tilted; and Σ_i Q (x − m)² if there is an h.
+    PairBack(Form, Reach),
+
+    // Particle level, run by the host between device segments.
+    /// `[noise, log w, m, s]`: the draw whose conditional CDFs are those of the noise.
+    InverseCdf,
+    /// `[x̄, x, log w, m, s]` → the adjoints of log w, m and s, side by side.
+    ImplicitBack,
+    /// The iterate of a `Solve`; the id of its start tells one from another.
+    Guess(Id),
+    /// `[start, guess, next, residual]`: repeats guess ← next until a lane's residuals sum to at most 1.
+    Solve,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Node {
+    pub(crate) op: Op,
+    pub(crate) args: Vec<Id>,
+    pub(crate) width: usize,
+    pub(crate) level: Level,
+}
+
+/// Adds to the adjoint of a feed, summing over the rows.
+#[derive(Clone, Debug)]
+pub(crate) struct Sink<A> {
+    pub(crate) kind: SinkKind,
+    pub(crate) feed: A,
+    pub(crate) args: Vec<A>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SinkKind {
+    /// `[g]`.
+    Sum,
+    /// `[v, g]`: the outer product, for `Linear`.
+    Outer,
+    /// `[index, g]`: into the indexed row, for `Lookup`.
+    Row,
+}

@@ -1,0 +1,125 @@
+//! Conditions on values that are only known when the model runs.
+
+use super::Lowering;
+use crate::graph::{Func, Graph, Id};
+use crate::model::source::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Condition {
+    Positive,
+    NotNegative,
+    Zero,
+    Probability,
+    /// A whole number, 0 or more.
+    Count,
+    /// A whole number below this.
+    Index(usize),
+    Covariance,
+    /// Lower triangular, with a positive diagonal.
+    Factor,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Check {
+    pub(crate) value: Id,
+    pub(crate) condition: Condition,
+    pub(crate) span: Span,
+    /// The rule in words, such as "the sd must be positive".
+    pub(crate) rule: String,
+    /// The coordinates of `value` are cells of the data, and they are to blame.
+    pub(crate) about_data: bool,
+}
+
+impl Condition {
+    /// The first coordinate of `values` that breaks the condition.
+    pub(crate) fn broken_at(self, values: &[f64]) -> Option<usize> {
+        let n = values.len().isqrt();
+        let holds = |(k, &value): (usize, &f64)| match self {
+            _ if !value.is_finite() => false,
+            Self::Positive => value > 0.0,
+            Self::NotNegative => value >= 0.0,
+            Self::Zero => value == 0.0,
+            Self::Probability => (0.0..=1.0).contains(&value),
+            Self::Count => value >= 0.0 && value.fract() == 0.0,
+            Self::Index(length) => (0.0..length as f64).contains(&value) && value.fract() == 0.0,
+            Self::Factor if k / n == k % n => value > 0.0,
+            Self::Factor => k / n > k % n || value == 0.0,
+            Self::Covariance => {
+                let scale = (values[k / n * (n + 1)] * values[k % n * (n + 1)]).abs().sqrt();
+                (value - values[k % n * n + k / n]).abs() <= 1e-4 * scale
+            }
+        };
+        let is_indefinite = || nalgebra::DMatrix::from_row_slice(n, n, values).cholesky().is_none();
+        let broken = values.iter().enumerate().position(|entry| !holds(entry));
+        broken.or_else(|| (self == Self::Covariance && is_indefinite()).then_some(0))
+    }
+}
+
+impl Check {
+    /// For a value that varies by particle: the number of coordinates that break the condition.
+    /// Shaders have no NaN to carry the news.
+    pub(crate) fn violations(&self, graph: &mut Graph) -> Id {
+        let (value, zero) = (self.value, graph.number(0.0));
+        let negative = graph.map(Func::Greater, &[zero, value]);
+        let excess = match self.condition {
+            Condition::Positive => {
+                let positive = graph.map(Func::Greater, &[value, zero]);
+                graph.complement(positive)
+            }
+            Condition::Zero => graph.map(Func::Greater, &[value, zero]),
+            Condition::Probability => graph.with_number(Func::Greater, value, 1.0),
+            Condition::Count => {
+                let whole = graph.map(Func::Floor, &[value]);
+                graph.map(Func::Greater, &[value, whole])
+            }
+            // Indices and matrices never vary by particle.
+            Condition::NotNegative | Condition::Index(_) | Condition::Covariance | Condition::Factor => zero,
+        };
+        let broken = graph.add(negative, excess);
+        graph.sum(broken)
+    }
+}
+
+impl Lowering<'_> {
+    pub(super) fn require(&mut self, value: Id, condition: Condition, span: Span, rule: &str) {
+        let value = match condition {
+            Condition::Positive | Condition::NotNegative => self.graph.sign_source(value),
+            _ => Some(value),
+        };
+        if let Some(value) = value {
+            self.push_check(Check { value, condition, span, rule: rule.to_owned(), about_data: false });
+        }
+    }
+
+    pub(super) fn require_of_data(&mut self, value: Id, condition: Condition, span: Span, rule: &str) {
+        self.push_check(Check { value, condition, span, rule: rule.to_owned(), about_data: true });
+    }
+
+    fn push_check(&mut self, check: Check) {
+        if !self.checks.iter().any(|known| (known.value, known.condition) == (check.value, check.condition)) {
+            self.checks.push(check);
+        }
+    }
+
+    /// What `func` asks of its operands.
+    pub(super) fn require_domain(&mut self, func: Func, args: &[Id], span: Span) {
+        match func {
+            Func::Log => self.require(args[0], Condition::Positive, span, "`log` needs a positive value"),
+            Func::Sqrt => {
+                self.require(args[0], Condition::NotNegative, span, "`sqrt` needs a value of 0 or more")
+            }
+            Func::Pow if self.graph.as_number(args[1]).is_none_or(|power| power.fract() != 0.0) => {
+                let whole = self.graph.map(Func::Floor, &[args[1]]);
+                let fraction = self.graph.sub(args[1], whole);
+                let base = self.graph.masked(fraction, args[0]);
+                self.require(
+                    base,
+                    Condition::NotNegative,
+                    span,
+                    "a fractional power needs a base of 0 or more",
+                );
+            }
+            _ => {}
+        }
+    }
+}

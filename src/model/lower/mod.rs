@@ -1,0 +1,412 @@
+//! Evaluates a model's formulas into graph nodes, checking their sizes on the way.
+
+mod calls;
+mod check;
+mod gaussian;
+mod observation;
+
+use std::collections::{HashMap, HashSet};
+use std::fmt::Display;
+
+pub(crate) use check::{Check, Condition};
+pub(crate) use gaussian::{Gaussian, MixtureOptions};
+pub(crate) use observation::{Distribution, Family};
+
+use super::formula::{Expr, ExprKind, Operator};
+use super::source::Span;
+use super::spec::{Sizes, Spec, Start};
+use crate::Params;
+use crate::error::Result;
+use crate::graph::{Func, Graph, Id, Input, Level, Op};
+use crate::limits::MAX_WIDTH;
+
+#[derive(Clone, Debug)]
+struct Tensor {
+    id: Id,
+    /// Empty for a number.
+    shape: Vec<usize>,
+}
+
+impl Display for Tensor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let sizes: Vec<String> = self.shape.iter().map(usize::to_string).collect();
+        match sizes.len() {
+            0 => write!(f, "a number"),
+            1 => write!(f, "a vector of {}", sizes[0]),
+            2 => write!(f, "a {} matrix", sizes.join(" × ")),
+            _ => write!(f, "a {} array", sizes.join(" × ")),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Term {
+    Tensor(Tensor),
+    Distribution(Distribution),
+}
+
+/// What `x`, `y` and `prior` mean in the formula at hand.
+#[derive(Default)]
+struct Scope {
+    x: Option<Id>,
+    /// Set in proposals, which may also read y.
+    prior: Option<Gaussian>,
+    lets: HashMap<String, Term>,
+    /// A formula asked for x where there is none.
+    lacked_x: bool,
+}
+
+pub(crate) struct Lowering<'a> {
+    pub(crate) graph: Graph,
+    /// What must hold for the formulas evaluated since this was last emptied.
+    pub(crate) checks: Vec<Check>,
+    /// The formula that each node first came from.
+    pub(crate) places: HashMap<Id, Span>,
+    pub(crate) sizes: Sizes,
+    /// In a stream: the parameters that were given one number for every step, so that any row will do.
+    pub(crate) endless: Vec<usize>,
+    /// Sds that are positive if the other checks hold.
+    checked: HashSet<Id>,
+    spec: &'a Spec,
+    params: &'a Params,
+    scope: Scope,
+}
+
+impl<'a> Lowering<'a> {
+    pub(crate) fn new(spec: &'a Spec, params: &'a Params, sizes: Sizes) -> Self {
+        let (graph, scope) = (Graph::default(), Scope::default());
+        Self {
+            graph,
+            checks: Vec::new(),
+            places: HashMap::new(),
+            endless: Vec::new(),
+            checked: HashSet::new(),
+            sizes,
+            spec,
+            params,
+            scope,
+        }
+    }
+
+    fn refuse<T>(&self, span: Span, message: impl Display) -> Result<T> {
+        Err(self.spec.source.error(span, message))
+    }
+
+    /// The distribution of the first state, and the origin if there is one.
+    pub(crate) fn first(&mut self) -> Result<(Gaussian, Option<Id>)> {
+        self.scope = Scope::default();
+        match &self.spec.start {
+            Start::Initial(formula) => Ok((self.state_distribution(formula)?, None)),
+            Start::Origin(formula) => {
+                let origin = self.vector(formula)?;
+                self.fit_width(formula.span, self.graph[origin].width, self.sizes.state, "the state")?;
+                let origin = self.graph.widen(origin, self.sizes.state);
+                Ok((self.transition(origin)?, Some(origin)))
+            }
+        }
+    }
+
+    pub(crate) fn transition(&mut self, x: Id) -> Result<Gaussian> {
+        self.scope = Scope { x: Some(x), ..Scope::default() };
+        self.state_distribution(&self.spec.transition)
+    }
+
+    /// The proposal `formula`, or `prior` if it needs an `x` that there is not.
+    pub(crate) fn proposal(&mut self, formula: &Expr, x: Option<Id>, prior: &Gaussian) -> Result<Gaussian> {
+        self.scope = Scope { x, prior: Some(prior.clone()), ..Scope::default() };
+        let checks_before = self.checks.len();
+        match self.state_distribution(formula) {
+            Err(_) if self.scope.lacked_x => {
+                self.checks.truncate(checks_before);
+                Ok(prior.clone())
+            }
+            proposal => self.follow_deterministic(proposal?, prior, formula.span),
+        }
+    }
+
+    pub(crate) fn observation(&mut self, x: Id) -> Result<Distribution> {
+        self.scope = Scope { x: Some(x), ..Scope::default() };
+        let formula = &self.spec.observation;
+        let distribution = self.distribution(formula)?;
+        let width = distribution.width(&self.graph);
+        if let Distribution::Gaussian(gaussian) = &distribution {
+            self.fit_factor(gaussian, self.sizes.observed, "the data's row")?;
+            self.require_spread(gaussian, false);
+        }
+        self.fit_width(formula.span, width, self.sizes.observed, "the data's row")?;
+        Ok(distribution)
+    }
+
+    /// The size of the observation as it is written, before any broadcast to the data's.
+    pub(crate) fn observation_width(&mut self, x: Id) -> Result<usize> {
+        self.scope = Scope { x: Some(x), ..Scope::default() };
+        Ok(self.distribution(&self.spec.observation)?.width(&self.graph))
+    }
+
+    fn state_distribution(&mut self, formula: &Expr) -> Result<Gaussian> {
+        let mut gaussian = self.gaussian(formula)?;
+        self.fit_width(formula.span, gaussian.width(&self.graph), self.sizes.state, "the state")?;
+        self.fit_factor(&gaussian, self.sizes.state, "the state")?;
+        gaussian.deterministic = self.require_spread(&gaussian, true);
+        Ok(gaussian)
+    }
+
+    fn fit_width(&self, span: Span, width: usize, wanted: usize, what: &str) -> Result<()> {
+        if width == wanted || width == 1 {
+            return Ok(());
+        }
+        self.refuse(span, format!("this has size {width}, but {what} has size {wanted}"))
+    }
+
+    fn distribution(&mut self, formula: &Expr) -> Result<Distribution> {
+        match self.term(formula)? {
+            Term::Distribution(distribution) => Ok(distribution),
+            Term::Tensor(tensor) => self.refuse(
+                formula.span,
+                format!("expected a distribution such as `normal(mean, sd)`, but this is {tensor}"),
+            ),
+        }
+    }
+
+    fn gaussian(&mut self, formula: &Expr) -> Result<Gaussian> {
+        match self.distribution(formula)? {
+            Distribution::Gaussian(gaussian) => Ok(gaussian),
+            Distribution::Other(..) => self.refuse(
+                formula.span,
+                "this must be a `normal` or `mvnormal`; the others are for observations only",
+            ),
+        }
+    }
+
+    fn tensor(&mut self, formula: &Expr) -> Result<Tensor> {
+        match self.term(formula)? {
+            Term::Tensor(tensor) => Ok(tensor),
+            Term::Distribution(_) => self.refuse(
+                formula.span,
+                "expected numbers, but this is a distribution; use `mean(…)` or `sd(…)` of it",
+            ),
+        }
+    }
+
+    /// A number or a vector. A matrix of one row or column, as a CSV file gives, counts as one.
+    fn vector(&mut self, formula: &Expr) -> Result<Id> {
+        let tensor = self.tensor(formula)?;
+        if tensor.shape.iter().filter(|&&size| size > 1).count() > 1 {
+            return self.refuse(formula.span, format!("expected a number or a vector, but this is {tensor}"));
+        }
+        Ok(tensor.id)
+    }
+
+    fn as_vector(&self, id: Id) -> Tensor {
+        Tensor { id, shape: vec![self.graph[id].width] }
+    }
+
+    fn term(&mut self, formula: &Expr) -> Result<Term> {
+        let span = formula.span;
+        let term = match &formula.kind {
+            ExprKind::Number(value) => {
+                Term::Tensor(Tensor { id: self.graph.number(*value), shape: Vec::new() })
+            }
+            ExprKind::Name(name) => self.name(name, span)?,
+            ExprKind::Negate(operand) => {
+                let operand = self.tensor(operand)?;
+                Term::Tensor(self.elementwise(Func::Neg, &[operand], span)?)
+            }
+            ExprKind::Binary(operator, left, right) => {
+                let operands = [self.tensor(left)?, self.tensor(right)?];
+                Term::Tensor(self.binary(*operator, operands, span)?)
+            }
+            ExprKind::Index(base, index) => Term::Tensor(self.index(base, index)?),
+            ExprKind::Slice(base, start, end) => {
+                Term::Tensor(self.slice(base, start.as_deref(), end.as_deref(), span)?)
+            }
+            ExprKind::List(items) => Term::Tensor(self.list(items, span)?),
+            ExprKind::Call { name, arguments } => self.call(name, arguments, span)?,
+        };
+        if let Term::Tensor(tensor) = &term {
+            self.places.entry(tensor.id).or_insert(span);
+        }
+        Ok(term)
+    }
+
+    fn name(&mut self, name: &str, span: Span) -> Result<Term> {
+        let scalar = |id: Id| Term::Tensor(Tensor { id, shape: Vec::new() });
+        let vector = match (name, &self.scope.prior) {
+            ("pi", _) => return Ok(scalar(self.graph.number(std::f64::consts::PI))),
+            ("t", _) => return Ok(scalar(self.graph.input(Input::Time, 1))),
+            ("prior", Some(prior)) => return Ok(Term::Distribution(Distribution::Gaussian(prior.clone()))),
+            ("y", Some(_)) => self.graph.input(Input::Observed, self.sizes.observed),
+            ("y" | "prior", None) => return self.refuse(span, format!("only a proposal may use `{name}`")),
+            ("x", _) => {
+                self.scope.lacked_x |= self.scope.x.is_none();
+                let Some(x) = self.scope.x else {
+                    return self.refuse(span, "there is no `x` before the first state");
+                };
+                x
+            }
+            _ => {
+                let inputs = &self.spec.data.inputs;
+                if let Some(column) = inputs.iter().position(|input| input == name) {
+                    let row = self.graph.input(Input::Covariates, inputs.len());
+                    return Ok(scalar(self.graph.slice(row, column, 1)));
+                }
+                return match self.param(name) {
+                    Some(param) => Ok(Term::Tensor(param)),
+                    None => self.named_formula(name, span),
+                };
+            }
+        };
+        Ok(Term::Tensor(self.as_vector(vector)))
+    }
+
+    fn param(&mut self, name: &str) -> Option<Tensor> {
+        let (index, param) = self.params.iter().enumerate().find(|(_, param)| param.name() == name)?;
+        Some(Tensor {
+            id: self.graph.input(Input::Param(index), param.values().len()),
+            shape: param.shape().to_vec(),
+        })
+    }
+
+    fn named_formula(&mut self, name: &str, span: Span) -> Result<Term> {
+        if let Some(term) = self.scope.lets.get(name) {
+            return Ok(term.clone());
+        }
+        let Some((_, formula)) = self.spec.lets.iter().find(|(known, _)| known == name) else {
+            return self.refuse(span, format!("`{name}` is not a value"));
+        };
+        let term = self.term(formula)?;
+        self.scope.lets.insert(name.to_owned(), term.clone());
+        Ok(term)
+    }
+
+    /// The shape that `operands` broadcast to.
+    fn common_shape(&self, operands: &[Tensor], span: Span) -> Result<Vec<usize>> {
+        let squeezed =
+            |tensor: &Tensor| -> Vec<usize> { tensor.shape.iter().copied().filter(|&n| n > 1).collect() };
+        let mut widest = &operands[0];
+        for operand in &operands[1..] {
+            let (have, other) = (squeezed(widest), squeezed(operand));
+            if have.is_empty() && (!other.is_empty() || operand.shape.len() > widest.shape.len()) {
+                widest = operand;
+            } else if !other.is_empty() && have != other {
+                return self.refuse(span, format!("the sizes do not fit: {widest} and {operand}"));
+            }
+        }
+        if squeezed(widest).len() > 1 && operands.iter().any(|operand| self.graph.varies(operand.id)) {
+            return self.refuse(
+                span,
+                "a matrix cannot depend on `x`; scale the vector instead, as in `x[0] * (A @ x)`",
+            );
+        }
+        Ok(widest.shape.clone())
+    }
+
+    fn elementwise(&mut self, func: Func, operands: &[Tensor], span: Span) -> Result<Tensor> {
+        let shape = self.common_shape(operands, span)?;
+        let ids: Vec<Id> = operands.iter().map(|operand| operand.id).collect();
+        self.require_domain(func, &ids, span);
+        Ok(Tensor { id: self.graph.map(func, &ids), shape })
+    }
+
+    fn binary(&mut self, operator: Operator, operands: [Tensor; 2], span: Span) -> Result<Tensor> {
+        let func = match operator {
+            Operator::Add => Func::Add,
+            Operator::Subtract => Func::Sub,
+            Operator::Multiply => Func::Mul,
+            Operator::Divide => Func::Div,
+            Operator::Power => Func::Pow,
+            Operator::MatVec => {
+                let [matrix, v] = operands;
+                let length = self.graph[v.id].width;
+                let is_vector = v.shape.iter().filter(|&&size| size > 1).count() <= 1;
+                if !is_vector || matrix.shape.len() > 2 || matrix.shape.last().unwrap_or(&1) != &length {
+                    return self
+                        .refuse(span, format!("the sizes do not fit: `@` cannot multiply {matrix} by {v}"));
+                }
+                if self.graph.varies(matrix.id) && self.graph[matrix.id].width > length {
+                    return self.refuse(span, "a matrix cannot depend on `x`");
+                }
+                let id = self.graph.mat_vec(matrix.id, v.id);
+                return Ok(self.as_vector(id));
+            }
+        };
+        self.elementwise(func, &operands, span)
+    }
+
+    /// The length of the first axis, and the size of what each index picks.
+    fn axis(&self, base: &Tensor, span: Span) -> Result<(usize, usize)> {
+        match base.shape.first() {
+            Some(&length) => Ok((length, self.graph[base.id].width / length)),
+            None => self.refuse(span, "this is a number, which has no index"),
+        }
+    }
+
+    /// A written-out position from 0 to `last`.
+    fn position(&mut self, formula: &Expr, last: usize, base: &Tensor) -> Result<usize> {
+        let id = self.tensor(formula)?.id;
+        match self.graph.as_number(id) {
+            Some(at) if at >= 0.0 && at <= last as f64 && at.fract() == 0.0 => Ok(at as usize),
+            Some(at) => {
+                self.refuse(formula.span, format!("index {at} is outside {base}; indices count from 0"))
+            }
+            None => self.refuse(formula.span, "this index must be a whole number, written out"),
+        }
+    }
+
+    fn index(&mut self, base: &Expr, index: &Expr) -> Result<Tensor> {
+        let table = self.tensor(base)?;
+        let (length, width) = self.axis(&table, base.span)?;
+        let at = self.tensor(index)?.id;
+        let is_row_of_table =
+            self.graph[at].level == Level::Step && self.graph[table.id].level == Level::Constant;
+        let id = if is_row_of_table && self.graph[at].width == 1 {
+            let what = format!("`{}` has {length} rows", self.spec.source.text(base.span));
+            let is_endless = matches!(self.graph[table.id].op, Op::Input(Input::Param(index)) if self.endless.contains(&index));
+            self.require(
+                at,
+                Condition::Index(if is_endless { usize::MAX } else { length }),
+                index.span,
+                &what,
+            );
+            self.graph.lookup(table.id, at, width)
+        } else {
+            let at = self.position(index, length - 1, &table)?;
+            self.graph.slice(table.id, at * width, width)
+        };
+        Ok(Tensor { id, shape: table.shape[1..].to_vec() })
+    }
+
+    fn slice(&mut self, base: &Expr, start: Option<&Expr>, end: Option<&Expr>, span: Span) -> Result<Tensor> {
+        let mut tensor = self.tensor(base)?;
+        let (length, width) = self.axis(&tensor, base.span)?;
+        let start = start.map_or(Ok(0), |start| self.position(start, length, &tensor))?;
+        let end = end.map_or(Ok(length), |end| self.position(end, length, &tensor))?;
+        if start >= end {
+            return self.refuse(span, format!("the slice {start}:{end} is empty"));
+        }
+        tensor.shape[0] = end - start;
+        Ok(Tensor {
+            id: self.graph.slice(tensor.id, start * width, (end - start) * width),
+            shape: tensor.shape,
+        })
+    }
+
+    /// Concatenates; but a list of lists, `[[a, b], [c, d]]`, is a matrix.
+    fn list(&mut self, items: &[Expr], span: Span) -> Result<Tensor> {
+        let parts = items.iter().map(|item| self.vector(item)).collect::<Result<Vec<Id>>>()?;
+        let widths: Vec<usize> = parts.iter().map(|&part| self.graph[part].width).collect();
+        if !(1..=MAX_WIDTH).contains(&widths.iter().sum()) {
+            return self.refuse(span, format!("a list must hold from 1 to {MAX_WIDTH} numbers"));
+        }
+        let numbers: Option<Vec<f64>> = parts.iter().map(|&part| self.graph.as_number(part)).collect();
+        let id = match numbers {
+            Some(numbers) => self.graph.literal(numbers),
+            None => self.graph.concatenate(&parts),
+        };
+        let is_nested = items.iter().all(|item| matches!(item.kind, ExprKind::List(_)));
+        if is_nested && widths.iter().all(|&width| width == widths[0]) {
+            return Ok(Tensor { id, shape: vec![widths.len(), widths[0]] });
+        }
+        Ok(self.as_vector(id))
+    }
+}
