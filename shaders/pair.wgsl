@@ -5,18 +5,7 @@
 #include "shared/pairs.wgsl"
 
 @group(0) @binding(2) var<storage, read> points: array<f32>;
-@group(0) @binding(3) var<storage, read_write> state: array<f32>;
-
-#if HALF
-fn mean_of(place: Place, quad: u32, k: u32) -> vec4f {
-    let bits = bits_of(place, quad, 1u + k / 2u) >> vec4u(16u * (k % 2u));
-    return vec4f(unpack2x16float(bits.x).x, unpack2x16float(bits.y).x, unpack2x16float(bits.z).x, unpack2x16float(bits.w).x);
-}
-#else
-fn mean_of(place: Place, quad: u32, k: u32) -> vec4f {
-    return field(place, quad, 1u + k);
-}
-#endif
+@group(0) @binding(3) var<storage, read_write> sums: array<f32>;
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) local: u32) {
@@ -71,14 +60,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lo
 
 #for r in ROWS
     if has_row(place, {r}u) {
-        put(place.output + row_{r}, shift_{r}, sum_{r});
+        add_state(place.output + row_{r}, shift_{r}, sum_{r});
     }
 #endfor
-}
-
-fn put(at: u32, shift: f32, sum: f32) {
-    let before = select(vec2f(LOG_ZERO, 0.0), vec2f(state[at], state[at + job.stride]), job.resumes == 1u);
-    let peak = max(shift, before.x);
-    state[at] = peak;
-    state[at + job.stride] = sum * exp2(shift - peak) + before.y * exp2(before.x - peak);
 }

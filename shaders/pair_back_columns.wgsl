@@ -3,10 +3,9 @@
 // are the shift, g, x, then with TILTED t.
 
 #include "shared/pairs.wgsl"
-#include "shared/sums.wgsl"
 
-@group(0) @binding(2) var<storage, read> biases: array<f32>;
-@group(0) @binding(3) var<storage, read> means: array<f32>;
+@group(0) @binding(2) var<storage, read> means: array<f32>;
+@group(0) @binding(3) var<storage, read> biases: array<f32>;
 @group(0) @binding(4) var<storage, read> precisions: array<f32>;
 @group(0) @binding(5) var<storage, read_write> sums: array<f32>;
 

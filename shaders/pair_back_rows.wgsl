@@ -2,7 +2,6 @@
 // With TILTED, row i's weight is g_i + t_i·(m_j − x_i). A quad's fields are b, then m, then h.
 
 #include "shared/pairs.wgsl"
-#include "shared/sums.wgsl"
 
 @group(0) @binding(2) var<storage, read> points: array<f32>;
 @group(0) @binding(3) var<storage, read> state: array<f32>;

@@ -63,6 +63,12 @@ mod random;
 mod settings;
 mod suggest;
 
+/// The manual's programs are compiled and run with the documentation's.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;
+
 pub use data::{Data, DataOptions, Row, RowReader, Split, Transform};
 pub use engine::{Adapter, Engine, EngineOptions};
 pub use error::{Error, ErrorKind, Result};

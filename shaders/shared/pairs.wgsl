@@ -2,6 +2,7 @@
 // registers and loops over the other side's quads (pack.wgsl). LANE_THREADS threads serve a lane,
 // so short lanes share a workgroup. With TILE, they have one lane, and stage that many quads at a
 // time in workgroup memory. No thread returns early: barriers must be reached by all.
+// Each pass declares its output as `sums`, laid out as `Op::Pair` or `Op::PairBack` says.
 
 #include "shared/job.wgsl"
 
@@ -75,6 +76,18 @@ fn field(place: Place, quad: u32, index: u32) -> vec4f {
     return bitcast<vec4f>(bits_of(place, quad, index));
 }
 
+// Coordinate k of the means, where the other side is the columns.
+#if HALF
+fn mean_of(place: Place, quad: u32, k: u32) -> vec4f {
+    let bits = bits_of(place, quad, 1u + k / 2u) >> vec4u(16u * (k % 2u));
+    return vec4f(unpack2x16float(bits.x).x, unpack2x16float(bits.y).x, unpack2x16float(bits.z).x, unpack2x16float(bits.w).x);
+}
+#else
+fn mean_of(place: Place, quad: u32, k: u32) -> vec4f {
+    return field(place, quad, 1u + k);
+}
+#endif
+
 fn sum_of(terms: vec4f) -> f32 {
     return (terms.x + terms.y) + (terms.z + terms.w);
 }
@@ -82,4 +95,16 @@ fn sum_of(terms: vec4f) -> f32 {
 // E_ij, recomputed. The shift is a row's largest score, so the bound only guards against rounding.
 fn term_of(score: vec4f, shift: vec4f) -> vec4f {
     return exp2(min(score - shift, vec4f(1.0)));
+}
+
+fn add_sum(at: u32, index: u32, value: f32) {
+    let place = at + index * job.stride;
+    sums[place] = value + select(0.0, sums[place], job.resumes == 1u);
+}
+
+fn add_state(at: u32, shift: f32, sum: f32) {
+    let before = select(vec2f(LOG_ZERO, 0.0), vec2f(sums[at], sums[at + job.stride]), job.resumes == 1u);
+    let peak = max(shift, before.x);
+    sums[at] = peak;
+    sums[at + job.stride] = sum * exp2(shift - peak) + before.y * exp2(before.x - peak);
 }

@@ -63,7 +63,7 @@ pub(super) fn log_mean_exp(values: &[f64]) -> f64 {
 
 fn remedy(problem: &Problem) -> &'static str {
     if problem.traits.has_own_params {
-        "more particles (-n), or train the proposal with `vmpf fit`"
+        "more particles (-n), or a better-trained proposal (`vmpf fit`)"
     } else {
         "more particles (-n), or a proposal that looks at y (--proposal)"
     }

@@ -231,7 +231,7 @@ impl Filter {
         let mut entries = Vec::new();
         for (param, mut values) in self.problem.declared.iter().zip(sums).filter(|(param, _)| !param.fixed) {
             values.resize(param.values.len(), 0.0);
-            if !values.iter().fold(true, |all, value| all & value.is_finite()) {
+            if !crate::backend::cpu::simd::all_within(&values, f64::MAX) {
                 fail!(
                     Numerical,
                     "the gradient for `{}` is not finite: a formula has no derivative, or overflows, at some particle",

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::levels::Levels;
+use crate::backend::cpu::simd::all_within;
 use crate::backend::cpu::{Cpu, convert};
 use crate::backend::{Frame, Interpreter, Machine, Real};
 use crate::error::{Error, ErrorKind, Result};
@@ -60,7 +61,7 @@ pub(super) fn failure(model: &Model, check: &Check, found: Option<f64>, at: Opti
 }
 
 fn is_held_by<T: Real>(values: &[f64]) -> bool {
-    values.iter().fold(true, |all, value| all & (value.abs() <= T::HUGE))
+    all_within(values, T::HUGE)
 }
 
 impl Prelude {

@@ -131,6 +131,17 @@ impl Problem {
         })
     }
 
+    fn independent_proposals(&self) -> Result<Vec<&str>> {
+        let mut lowering = self.lowering();
+        let x = lowering.graph.input(Input::State, self.sizes.state);
+        let f = lowering.transition(x)?;
+        let mut is_independent = |formula: &Expr| {
+            lowering.proposal(formula, Some(x), &f).is_ok_and(|proposal| !proposal.varies(&lowering.graph))
+        };
+        let proposals = self.model.spec().proposals.iter();
+        Ok(proposals.filter(|(_, formula)| is_independent(formula)).map(|(name, _)| name.as_str()).collect())
+    }
+
     /// Refuses settings that need what the model does not have.
     pub(super) fn check(&self, settings: &Settings) -> Result<()> {
         let (method, traits) = (settings.method, &self.traits);
@@ -160,16 +171,11 @@ impl Problem {
             return refuse(formula.span, unmixable);
         }
         if is_independent && traits.proposal_varies {
-            let others: Vec<&str> = self
-                .model
-                .proposals()
-                .into_iter()
-                .filter(|&name| name != "bootstrap" && name != self.proposal_name())
-                .collect();
+            let others = self.independent_proposals()?;
             let hint = if others.is_empty() {
                 "add one to [proposals]".to_owned()
             } else {
-                format!("the model also has: {}", others.join(", "))
+                format!("the model has: {}", others.join(", "))
             };
             fail!(
                 Usage,

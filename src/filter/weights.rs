@@ -171,10 +171,10 @@ impl<T: Real> Weights<T> {
                 particle += 1;
             }
             passed = Some(particle);
-            for (v, count) in counts.into_iter().enumerate().take(POINTS / len) {
+            for (v, &count) in counts.iter().enumerate().take(POINTS / len) {
                 store::<f64, S>(count + f64::ROUNDER, &mut points, v * len);
             }
-            out.iter_mut().zip(points).for_each(|(out, count)| *out = count.to_bits() as u32);
+            out.iter_mut().zip(&points).for_each(|(out, count)| *out = count.to_bits() as u32);
         }
     }
 

@@ -2,9 +2,10 @@
 
 use fearless_simd::prelude::*;
 
-use super::buffer::Rows;
+use super::buffer::{Buffer, Rows};
 use super::math;
-use super::simd::{Isa, MAX_LANES, Real, Vector, splat, vectorized};
+use super::registers::Task;
+use super::simd::{Isa, MAX_LANES, Real, Vector, load, splat, vectorized};
 use crate::graph::{Func, LOG_ZERO};
 
 /// An operand: all its rows, or one block of a row that repeats.
@@ -18,37 +19,54 @@ pub(super) fn map<T: Real>(func: Func, args: [Flat<'_, T>; 3], rows: Rows, out: 
     let block = Rows::block(rows.width) * rows.width;
     rows.divide(out, rows.width, |range, out| {
         let (start, len) = (range.start * rows.width, (range.len() * rows.width).next_multiple_of(MAX_LANES));
-        let mut done = 0;
-        while done < len {
-            let count = block.min(len - done);
+        for (index, out) in out[..len].chunks_mut(block).enumerate() {
             let [a, b, c] =
-                args.map(|arg| &arg.values[if arg.repeats { 0 } else { start + done }..][..count]);
-            let out = &mut out[done..done + count];
+                args.map(|arg| &arg.values[if arg.repeats { 0 } else { start + index * block }..]);
             vectorized!(Isa::get(), simd => apply(simd, func, a, b, c, out));
-            done += count;
         }
     });
+}
+
+/// Runs tasks up to the first that is not a map of at most one block, and returns the rest. With
+/// a few particles a map takes nanoseconds, so choosing the instruction set for each would show.
+#[inline(always)]
+pub(super) fn small_maps<'t, T: Real, S: Simd>(
+    simd: S,
+    mut tasks: &'t [Task],
+    count: usize,
+    registers: &mut [Buffer<T>],
+) -> &'t [Task] {
+    while let [task, rest @ ..] = tasks {
+        let Some((func, sources)) = task.map.filter(|_| count <= task.block_rows) else { break };
+        let len = (count * task.width).next_multiple_of(MAX_LANES);
+        let mut out = std::mem::take(&mut registers[task.out]);
+        out.fit(len);
+        apply(
+            simd,
+            func,
+            &registers[sources[0]],
+            &registers[sources[1]],
+            &registers[sources[2]],
+            &mut out[..len],
+        );
+        registers[task.out] = out;
+        tasks = rest;
+    }
+    tasks
 }
 
 #[inline(always)]
 fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: &[T], out: &mut [T]) {
     let len = Vector::<T, S>::LEN;
     let (zero, one) = (splat::<T, S>(simd, 0.0), splat::<T, S>(simd, 1.0));
+    let (a, b, c) = (&a[..out.len()], &b[..out.len()], &c[..out.len()]);
     macro_rules! each {
         (|$a:pat_param, $b:pat_param, $c:pat_param| $value:expr) => {
-            for (((out, a), b), c) in out
-                .chunks_exact_mut(len)
-                .zip(a.chunks_exact(len))
-                .zip(b.chunks_exact(len))
-                .zip(c.chunks_exact(len))
-            {
-                let ($a, $b, $c) = (
-                    Vector::<T, S>::from_slice(simd, a),
-                    Vector::<T, S>::from_slice(simd, b),
-                    Vector::<T, S>::from_slice(simd, c),
-                );
+            for index in 0..out.len() / len {
+                let at = index * len;
+                let ($a, $b, $c) = (load(simd, a, at), load(simd, b, at), load(simd, c, at));
                 let value: Vector<T, S> = $value;
-                value.store_slice(out);
+                value.store_slice(&mut out[at..at + len]);
             }
         };
     }

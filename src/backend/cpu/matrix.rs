@@ -11,6 +11,7 @@ use super::simd::{Isa, Real, Vector, head, load, splat, store, vectorized};
 
 /// Rows of the result that share each load of the right operand.
 const TALL: usize = 4;
+const BAND: usize = 32;
 
 /// out[r][c] = Σ_k left[r·row_step + k·inner_step]·right[k][c].
 #[derive(Clone, Copy)]
@@ -34,15 +35,13 @@ impl<T: Real> Product<'_, T> {
         out: &mut [T],
     ) {
         let len = Vector::<T, S>::LEN;
-        let starts: [usize; TALL] =
-            std::array::from_fn(|r| (rows.start + r).min(rows.end - 1) * self.row_step);
-        let span = (self.inner - 1) * self.inner_step + 1;
-        let left = starts.map(|start| &self.left[start..][..span]);
-        let mut sums = [[splat::<T, S>(simd, 0.0); WIDE]; TALL];
+        let (span, zero) = ((self.inner - 1) * self.inner_step + 1, splat::<T, S>(simd, 0.0));
+        let row = |r: usize| &self.left[(rows.start + r).min(rows.end - 1) * self.row_step..][..span];
+        let (left, mut sums) = ([row(0), row(1), row(2), row(3)], [[zero; WIDE]; TALL]);
         let (mut at, mut right_at) = (0, column);
         while at < span {
-            let right = &self.right[right_at..][..WIDE * len];
-            for (sums, left) in sums.iter_mut().zip(left) {
+            let right = &self.right[right_at..right_at + WIDE * len];
+            for (sums, left) in sums.iter_mut().zip(&left) {
                 let factor = Vector::<T, S>::splat(simd, left[at]);
                 for (v, sum) in sums.iter_mut().enumerate() {
                     *sum = load(simd, right, v * len).mul_add(factor, *sum);
@@ -51,19 +50,36 @@ impl<T: Real> Product<'_, T> {
             at += self.inner_step;
             right_at += self.columns;
         }
-        for (r, sums) in sums.into_iter().enumerate() {
-            if r >= rows.len() {
-                break;
-            }
-            for (v, mut sum) in sums.into_iter().enumerate() {
-                let (place, left_over) =
-                    (r * self.columns + column + v * len, self.columns - column - v * len);
-                if ADD && v + 1 == WIDE && left_over < len {
-                    sum = head::<T, S>(simd, sum, left_over, 0.0);
+        // Written out for each row, since a loop that the compiler leaves rolled moves the sums to memory.
+        macro_rules! put {
+            ($($r:literal)+) => {$(
+                if $r < rows.len() {
+                    self.put::<S, WIDE, ADD>(simd, &sums[$r], column, &mut out[$r * self.columns + column..]);
                 }
-                store::<T, S>(if ADD { load(simd, out, place) + sum } else { sum }, out, place);
-            }
+            )+};
         }
+        put!(0 1 2 3);
+    }
+
+    #[inline(always)]
+    fn put<S: Simd, const WIDE: usize, const ADD: bool>(
+        self,
+        simd: S,
+        sums: &[Vector<T, S>; WIDE],
+        column: usize,
+        out: &mut [T],
+    ) {
+        let (len, mut sums) = (Vector::<T, S>::LEN, *sums);
+        let (whole, last) = out.split_at_mut((WIDE - 1) * len);
+        if ADD {
+            sums[WIDE - 1] = load(simd, last, 0)
+                + head::<T, S>(simd, sums[WIDE - 1], self.columns - column - whole.len(), 0.0);
+        }
+        for (v, &sum) in sums[..WIDE - 1].iter().enumerate() {
+            (if ADD { load(simd, whole, v * len) + sum } else { sum })
+                .store_slice(&mut whole[v * len..][..len]);
+        }
+        store::<T, S>(sums[WIDE - 1], last, 0);
     }
 
     #[inline(always)]
@@ -72,21 +88,41 @@ impl<T: Real> Product<'_, T> {
         let vectors = self.columns.div_ceil(len);
         // Only AVX-512 has the registers for four.
         let wide = if len * size_of::<T>() == 64 && !(5..=6).contains(&vectors) { 4 } else { 3 };
-        for first in rows.clone().step_by(TALL) {
-            let (tile, out) =
-                (first..rows.end.min(first + TALL), &mut out[(first - rows.start) * self.columns..]);
+        // A band of rows meets one panel of the matrix at a time, which then stays in the cache.
+        for band in rows.clone().step_by(BAND) {
+            let band_end = rows.end.min(band + BAND);
             // The last columns go first: what they spill into the next row is then overwritten.
             let mut end = vectors;
             while end > 0 {
                 let count = wide.min(end);
                 end -= count;
+                let (band, column, out) =
+                    (band..band_end, end * len, &mut out[(band - rows.start) * self.columns..]);
                 match count {
-                    1 => self.tile::<S, 1, ADD>(simd, tile.clone(), end * len, out),
-                    2 => self.tile::<S, 2, ADD>(simd, tile.clone(), end * len, out),
-                    3 => self.tile::<S, 3, ADD>(simd, tile.clone(), end * len, out),
-                    _ => self.tile::<S, 4, ADD>(simd, tile.clone(), end * len, out),
+                    1 => self.panel::<S, 1, ADD>(simd, band, column, out),
+                    2 => self.panel::<S, 2, ADD>(simd, band, column, out),
+                    3 => self.panel::<S, 3, ADD>(simd, band, column, out),
+                    _ => self.panel::<S, 4, ADD>(simd, band, column, out),
                 }
             }
+        }
+    }
+
+    #[inline(always)]
+    fn panel<S: Simd, const WIDE: usize, const ADD: bool>(
+        self,
+        simd: S,
+        rows: Range<usize>,
+        column: usize,
+        out: &mut [T],
+    ) {
+        for first in rows.clone().step_by(TALL) {
+            self.tile::<S, WIDE, ADD>(
+                simd,
+                first..rows.end.min(first + TALL),
+                column,
+                &mut out[(first - rows.start) * self.columns..],
+            );
         }
     }
 }

@@ -17,12 +17,14 @@ pub(crate) mod simd;
 use std::sync::Arc;
 
 pub(crate) use buffer::{Buffer, PARALLEL_WORK, Rows, for_each_part};
+use fearless_simd::Simd;
 use map::Flat;
 use pair::Pairs;
 use pair_back::PairsBack;
 pub(crate) use registers::Compiled;
 use registers::{Arg, Place, Task};
 use rows::View;
+use simd::vectorized;
 pub(crate) use simd::{Isa, Real, convert};
 
 use super::{Frame, Machine};
@@ -47,7 +49,8 @@ struct State<T> {
     tiled_rows: usize,
     keys: Vec<Key>,
     indices: Vec<u32>,
-    partial_sums: Buffer<T>,
+    /// The pair kernel's column sums, and its biases for the dot form.
+    pair_scratch: [Buffer<T>; 2],
 }
 
 impl<T: Real> Cpu<T> {
@@ -63,7 +66,7 @@ impl<T: Real> Cpu<T> {
             tiled_rows: 0,
             keys: Vec::new(),
             indices: Vec::new(),
-            partial_sums: Buffer::default(),
+            pair_scratch: Default::default(),
         };
         Self { compiled: Arc::clone(compiled), state }
     }
@@ -95,7 +98,7 @@ impl<T: Real> State<T> {
     }
 
     fn perform(&mut self, task: &Task) {
-        let count = if task.is_tile { self.count().min(Rows::block(task.width)) } else { self.count() };
+        let count = if task.is_tile { self.count().min(task.block_rows) } else { self.count() };
         let rows = Rows { count, width: task.width, parallel: self.parallel };
         let mut out = std::mem::take(&mut self.registers[task.out]);
         out.fit(count * task.width);
@@ -159,31 +162,42 @@ impl<T: Real> State<T> {
 
     fn pair(&mut self, task: &Task, form: Form, reach: Reach, out: &mut [T]) {
         let (n, d, parallel) = (self.frame.rows, task.args[0].width, self.parallel);
-        let mut partial_sums = std::mem::take(&mut self.partial_sums);
+        let [mut partial_sums, mut dot_bias] = std::mem::take(&mut self.pair_scratch);
         for first in (0..self.count()).step_by(n) {
             let arg = |position: usize| {
                 &self.view(&task.args[position]).values[first * task.args[position].width..]
             };
             let last = |wanted: Form| (form == wanted).then(|| arg(task.args.len() - 1));
-            let pairs =
-                Pairs { x: arg(0), bias: arg(1), mean: arg(2), precision: last(Form::PerComponent), n, d };
+            let pairs = Pairs {
+                x: arg(0),
+                bias: arg(1),
+                mean: arg(2),
+                precision: last(Form::PerComponent),
+                dot_bias: None,
+                n,
+                d,
+            };
             let shifts =
                 if let Reach::Band(count) = reach { Some(&self.indices[first..first + count]) } else { None };
             let out = &mut out[first * task.width..];
             if let Op::Pair(..) = task.op {
                 match shifts {
-                    None => pairs.forward(parallel, out),
+                    None => pairs.with_dots(&mut dot_bias).forward(parallel, out),
                     Some(_) => pairs.forward_plain(shifts, parallel, out),
                 }
                 continue;
             }
             let back = PairsBack { pairs, state: arg(3), weight: arg(4) };
             match (shifts, last(Form::Tilted)) {
-                (None, None) => back.backward(parallel, &mut partial_sums, out),
+                (None, None) => PairsBack { pairs: pairs.with_dots(&mut dot_bias), ..back }.backward(
+                    parallel,
+                    &mut partial_sums,
+                    out,
+                ),
                 (_, tilt) => back.backward_plain(shifts, tilt, parallel, out),
             }
         }
-        self.partial_sums = partial_sums;
+        self.pair_scratch = [partial_sums, dot_bias];
     }
 
     fn sink(&mut self, sink: &Sink<Arg>) {
@@ -236,7 +250,15 @@ impl<T: Real> Machine<T> for Cpu<T> {
             self.compiled.constant_tiles.iter().for_each(|task| state.perform(task));
             state.tiled_rows = state.count();
         }
-        routine.tasks.iter().for_each(|task| state.perform(task));
+        let (mut tasks, count, isa) = (routine.tasks.as_slice(), state.count(), Isa::get());
+        while let [task, rest @ ..] = tasks {
+            if task.map.is_some() && count <= task.block_rows {
+                tasks = vectorized!(isa, simd => map::small_maps(simd, tasks, count, &mut state.registers));
+            } else {
+                state.perform(task);
+                tasks = rest;
+            }
+        }
         routine.sinks.iter().for_each(|sink| state.sink(sink));
         Ok(())
     }

@@ -61,8 +61,7 @@ fn exponential<S: Simd>(simd: S, bits: S::u32s) -> S::f32s {
 fn normals_with<S: Simd>(simd: S, key: Key, stream: u32, first_pair: usize, out: &mut [f32]) {
     let len = S::f32s::LEN;
     for start in (0..out.len()).step_by(4 * len) {
-        for (half, [a, b]) in
-            threefry_vectors(simd, key, stream, first_pair + start / 2).into_iter().enumerate()
+        for (half, &[a, b]) in threefry_vectors(simd, key, stream, first_pair + start / 2).iter().enumerate()
         {
             let radius = (exponential(simd, a) * 2.0).sqrt();
             let radius = S::f32s::from_bits(radius.to_bits() ^ (b << 31u32));
@@ -85,11 +84,10 @@ pub(super) fn normals_f32(key: Key, stream: u32, first_pair: usize, out: &mut [f
 fn exponentials_with<S: Simd>(simd: S, key: Key, stream: u32, first_pair: usize, out: &mut [f32]) {
     let len = S::f32s::LEN;
     for start in (0..out.len()).step_by(4 * len) {
-        for (half, [a, b]) in
-            threefry_vectors(simd, key, stream, first_pair + start / 2).into_iter().enumerate()
+        for (half, &[a, b]) in threefry_vectors(simd, key, stream, first_pair + start / 2).iter().enumerate()
         {
             let (low, high) = a.interleave(b);
-            for (part, bits) in [low, high].into_iter().enumerate() {
+            for (part, &bits) in [low, high].iter().enumerate() {
                 let at = start + (2 * half + part) * len;
                 if at < out.len() {
                     store::<f32, S>(exponential(simd, bits), out, at);

@@ -1,15 +1,16 @@
 //! The pair kernel: Σ_j 2^s_ij for each row i, with s_ij = b_j − Σ_k h_jk (x_ik − m_jk)².
 //!
 //! A vector holds one coordinate of several rows, and a column's numbers are broadcast, so no sum
-//! crosses a vector. Differences are taken first: they cannot cancel, however wide the cloud is.
+//! crosses a vector. The dot form, s = (b − |m|²) + 2x·m − |x|², halves the work but cancels: its
+//! error is that of its largest term. It serves only rows near the centre and near some component.
 
 use std::ops::Range;
 
 use fearless_simd::prelude::*;
 
-use super::buffer::{Rows, with_scratch};
+use super::buffer::{Buffer, Rows, with_scratch};
 use super::math::exp2_term;
-use super::simd::{Isa, MAX_LANES, Real, Vector, head, load, splat, vectorized};
+use super::simd::{Isa, MAX_LANES, Real, Vector, head, load, splat, store, vectorized};
 use crate::graph::LOG_ZERO;
 
 /// Columns scored together.
@@ -21,6 +22,12 @@ const SMALLEST_UNSHIFTED_SUM: f64 = 1e-15;
 /// Past this dimension, sums underflow too often to try without a shift.
 const MAX_UNSHIFTED_DIMENSION: usize = 32;
 
+/// How a score is computed.
+pub(super) type Way = u8;
+pub(super) const GAPS: Way = 0;
+pub(super) const SCALED_GAPS: Way = 1;
+pub(super) const DOTS: Way = 2;
+
 /// The operands of one lane.
 #[derive(Clone, Copy)]
 pub(super) struct Pairs<'a, T> {
@@ -28,6 +35,8 @@ pub(super) struct Pairs<'a, T> {
     pub(super) bias: &'a [T],
     pub(super) mean: &'a [T],
     pub(super) precision: Option<&'a [T]>,
+    /// b − |m|², if the dot form may be tried.
+    pub(super) dot_bias: Option<&'a [T]>,
     pub(super) n: usize,
     pub(super) d: usize,
 }
@@ -39,10 +48,44 @@ pub(super) struct Columns<'a, T> {
     pub(super) precision: [&'a [T]; ABREAST],
 }
 
+/// Some vectors of rows: their coordinates one after another, then −|x|². In the dot form the coordinates are doubled.
+pub(super) fn tile_len(d: usize, height: usize) -> usize {
+    (d + 1) * height
+}
+
 impl<'a, T: Real> Pairs<'a, T> {
+    /// Prepares the dot form, if there are enough pairs and coordinates for it to pay.
+    pub(super) fn with_dots(self, storage: &'a mut Buffer<T>) -> Self {
+        if self.precision.is_some() || self.d < 3 || self.n < 128 {
+            return self;
+        }
+        storage.fit(self.n);
+        for ((out, bias), mean) in
+            storage.iter_mut().zip(&self.bias[..self.n]).zip(self.mean.chunks_exact(self.d))
+        {
+            *out = T::of(bias.get() - mean.iter().map(|m| m.get() * m.get()).sum::<f64>());
+        }
+        Self { dot_bias: Some(storage), ..self }
+    }
+
+    /// The largest |x|² and −shift for the dot form. A typical cloud has |x|² near 3d, and scores
+    /// near −d; at this limit a score's error is about 1e-5 + 1e-6·d.
+    pub(super) fn dot_limit(&self) -> T {
+        T::of(128.0 + 8.0 * self.d as f64)
+    }
+
+    /// Whether `rows` are all near enough to the centre for the dot form.
     #[inline(always)]
-    pub(super) fn columns(&self, first: usize, d: usize) -> Columns<'a, T> {
-        let precision = self.precision.unwrap_or(self.mean);
+    pub(super) fn are_central(&self, rows: Range<usize>) -> bool {
+        let is_central = |row: &[T]| row.iter().fold(T::ZERO, |sum, &x| sum + x * x) <= self.dot_limit();
+        self.dot_bias.is_some()
+            && self.x[rows.start * self.d..rows.end * self.d].chunks_exact(self.d).all(is_central)
+    }
+
+    #[inline(always)]
+    pub(super) fn columns<const WAY: Way>(&self, first: usize, d: usize) -> Columns<'a, T> {
+        let bias = if WAY == DOTS { self.dot_bias.unwrap_or(self.bias) } else { self.bias };
+        let precision = if WAY == SCALED_GAPS { self.precision.unwrap_or(self.mean) } else { self.mean };
         let mut columns = Columns {
             bias: [T::of(f64::NEG_INFINITY); ABREAST],
             mean: [&[]; ABREAST],
@@ -51,7 +94,7 @@ impl<'a, T: Real> Pairs<'a, T> {
         if first + ABREAST <= self.n {
             let (mean, precision) =
                 (&self.mean[first * d..][..ABREAST * d], &precision[first * d..][..ABREAST * d]);
-            columns.bias.copy_from_slice(&self.bias[first..first + ABREAST]);
+            columns.bias.copy_from_slice(&bias[first..first + ABREAST]);
             for c in 0..ABREAST {
                 (columns.mean[c], columns.precision[c]) = (&mean[c * d..][..d], &precision[c * d..][..d]);
             }
@@ -61,27 +104,40 @@ impl<'a, T: Real> Pairs<'a, T> {
             let j = (first + c).min(self.n - 1);
             (columns.mean[c], columns.precision[c]) = (&self.mean[j * d..][..d], &precision[j * d..][..d]);
             if first + c < self.n {
-                columns.bias[c] = self.bias[j];
+                columns.bias[c] = bias[j];
             }
         }
         columns
     }
 
-    /// Writes `rows` of x by coordinates, `height` numbers to each, with zeros after the last row.
+    /// Writes a tile of `rows`, with zeros after the last.
     #[inline(always)]
-    pub(super) fn transpose_rows(&self, rows: Range<usize>, height: usize, tile: &mut [T]) {
-        let tile = &mut tile[..self.d * height];
+    pub(super) fn fill_tile(&self, rows: Range<usize>, height: usize, for_dots: bool, tile: &mut [T]) {
+        let tile = &mut tile[..tile_len(self.d, height)];
         if rows.len() < height {
             tile.fill(T::ZERO);
         }
+        let (coordinates, norms) = tile.split_at_mut(self.d * height);
         for (place, row) in self.x[rows.start * self.d..rows.end * self.d].chunks_exact(self.d).enumerate() {
-            tile.chunks_exact_mut(height).zip(row).for_each(|(coordinate, value)| coordinate[place] = *value);
+            coordinates
+                .chunks_exact_mut(height)
+                .zip(row)
+                .for_each(|(coordinate, value)| coordinate[place] = *value);
+        }
+        if for_dots {
+            norms.fill(T::ZERO);
+            for coordinate in coordinates.chunks_exact_mut(height) {
+                norms
+                    .iter_mut()
+                    .zip(coordinate)
+                    .for_each(|(norm, x)| (*norm, *x) = (*norm - *x * *x, *x + *x));
+            }
         }
     }
 
     /// `(shift, sum)` for the rows of one tile. Unless `SHIFTED`, the shift is 0.
     #[inline(always)]
-    fn sums<S: Simd, const R: usize, const OWN: bool, const SHIFTED: bool>(
+    fn sums<S: Simd, const R: usize, const WAY: Way, const SHIFTED: bool>(
         &self,
         simd: S,
         tile: &[T],
@@ -93,7 +149,7 @@ impl<'a, T: Real> Pairs<'a, T> {
         for panel in (0..self.n).step_by(PANEL) {
             let mut sum = [zero; R];
             for first in (panel..self.n.min(panel + PANEL)).step_by(ABREAST) {
-                let scores = self.columns(first, d).scores::<S, R, OWN>(simd, tile, d);
+                let scores = self.columns::<WAY>(first, d).scores::<S, R, WAY>(simd, tile, d);
                 for r in 0..R {
                     let mut terms = [scores[0][r], scores[1][r], scores[2][r], scores[3][r]];
                     if SHIFTED {
@@ -114,6 +170,41 @@ impl<'a, T: Real> Pairs<'a, T> {
         [shift, total]
     }
 
+    /// The sums of some rows by the quickest way whose result can be trusted.
+    #[inline(always)]
+    fn tile_sums<S: Simd, const R: usize>(
+        &self,
+        simd: S,
+        rows: Range<usize>,
+        unshifted: bool,
+        tile: &mut [T],
+    ) -> [[Vector<T, S>; R]; 2] {
+        let (height, d, count, for_dots) =
+            (R * Vector::<T, S>::LEN, self.d, rows.len(), R > 1 && self.are_central(rows.clone()));
+        self.fill_tile(rows.clone(), height, for_dots, tile);
+        if self.precision.is_some() {
+            return self.sums::<S, R, SCALED_GAPS, true>(simd, tile, d);
+        }
+        if R > 1 && unshifted {
+            let state = match (for_dots, d) {
+                (true, _) => self.sums::<S, R, DOTS, false>(simd, tile, d),
+                (false, 1) => self.sums::<S, R, GAPS, false>(simd, tile, 1),
+                (false, _) => self.sums::<S, R, GAPS, false>(simd, tile, d),
+            };
+            if least::<T, S>(simd, &state[1], count).get() >= SMALLEST_UNSHIFTED_SUM {
+                return state;
+            }
+        }
+        if for_dots {
+            let state = self.sums::<S, R, DOTS, true>(simd, tile, d);
+            if -least::<T, S>(simd, &state[0], count) <= self.dot_limit() {
+                return state;
+            }
+            self.fill_tile(rows, height, false, tile);
+        }
+        self.sums::<S, R, GAPS, true>(simd, tile, d)
+    }
+
     #[inline(always)]
     fn tiles<S: Simd, const R: usize>(
         &self,
@@ -123,32 +214,16 @@ impl<'a, T: Real> Pairs<'a, T> {
         tile: &mut [T],
         out: &mut [T],
     ) {
-        let (len, d) = (Vector::<T, S>::LEN, self.d);
+        let len = Vector::<T, S>::LEN;
         for first in rows.clone().step_by(R * len) {
-            let count = (rows.end - first).min(R * len);
-            self.transpose_rows(first..first + count, R * len, tile);
-            let mut state = None;
-            if unshifted {
-                let [shift, sum] = match d {
-                    1 => self.sums::<S, R, false, false>(simd, tile, 1),
-                    _ => self.sums::<S, R, false, false>(simd, tile, d),
-                };
-                let mut smallest = splat::<T, S>(simd, 1.0);
-                for (r, &sum) in sum.iter().enumerate() {
-                    smallest = smallest.min(head::<T, S>(simd, sum, count.saturating_sub(r * len), 1.0));
-                }
-                state = (smallest.reduce_min().get() >= SMALLEST_UNSHIFTED_SUM).then_some([shift, sum]);
-            }
-            let [shift, sum] = match (state, self.precision) {
-                (Some(state), _) => state,
-                (None, Some(_)) => self.sums::<S, R, true, true>(simd, tile, d),
-                (None, None) => self.sums::<S, R, false, true>(simd, tile, d),
-            };
+            let [shift, sum] =
+                self.tile_sums::<S, R>(simd, first..rows.end.min(first + R * len), unshifted, tile);
             for r in 0..R {
-                let (low, high) = shift[r].interleave(sum[r]);
-                let at = 2 * (first - rows.start + r * len);
-                super::simd::store::<T, S>(low, out, at);
-                super::simd::store::<T, S>(high, out, at + len);
+                let ((low, high), at) = (shift[r].interleave(sum[r]), 2 * (first - rows.start + r * len));
+                store::<T, S>(low, out, at);
+                if first + r * len + len / 2 < rows.end {
+                    store::<T, S>(high, out, at + len);
+                }
             }
         }
     }
@@ -178,33 +253,58 @@ impl<'a, T: Real> Pairs<'a, T> {
             && self.n > 8 * self.d
             && self.bias[..self.n].iter().all(|&bias| bias <= T::of(30.0));
         Rows { count: self.n, width: 2, parallel }.divide(out, self.n * (self.d + 8) / 8, |rows, out| {
-            with_scratch(self.d * 2 * MAX_LANES, |tile| {
+            with_scratch(tile_len(self.d, 2 * MAX_LANES), |tile| {
                 vectorized!(Isa::for_count::<T>(self.n), simd => self.rows_with(simd, rows, unshifted, tile, out));
             });
         });
     }
 }
 
+/// The least of the first `count` numbers of some vectors.
+#[inline(always)]
+fn least<T: Real, S: Simd>(simd: S, vectors: &[Vector<T, S>], count: usize) -> T {
+    let mut least = splat::<T, S>(simd, f64::INFINITY);
+    for (r, &vector) in vectors.iter().enumerate() {
+        least = least.min(head::<T, S>(
+            simd,
+            vector,
+            count.saturating_sub(r * Vector::<T, S>::LEN),
+            f64::INFINITY,
+        ));
+    }
+    least.reduce_min()
+}
+
 impl<T: Real> Columns<'_, T> {
-    /// s_ij for `R` vectors of rows. The backward pass relies on getting the same bits again.
+    /// s_ij for `R` vectors of rows. Far from every component, the backward pass relies on getting the same bits again.
     #[inline(always)]
-    pub(super) fn scores<S: Simd, const R: usize, const OWN: bool>(
+    pub(super) fn scores<S: Simd, const R: usize, const WAY: Way>(
         &self,
         simd: S,
         tile: &[T],
         d: usize,
     ) -> [[Vector<T, S>; R]; ABREAST] {
         let len = Vector::<T, S>::LEN;
+        let (coordinates, norms) = tile[..tile_len(d, R * len)].split_at(d * R * len);
         let mut scores = [[splat::<T, S>(simd, 0.0); R]; ABREAST];
         for (scores, bias) in scores.iter_mut().zip(self.bias) {
-            *scores = [Vector::<T, S>::splat(simd, bias); R];
+            for (r, score) in scores.iter_mut().enumerate() {
+                *score = if WAY == DOTS {
+                    load(simd, norms, r * len) + bias
+                } else {
+                    Vector::<T, S>::splat(simd, bias)
+                };
+            }
         }
-        for (k, coordinate) in (0..d).zip(tile[..d * R * len].chunks_exact(R * len)) {
+        for (k, coordinate) in (0..d).zip(coordinates.chunks_exact(R * len)) {
             for (c, scores) in scores.iter_mut().enumerate() {
                 for (r, score) in scores.iter_mut().enumerate() {
-                    let gap = load(simd, coordinate, r * len) - self.mean[c][k];
-                    let scaled = if OWN { gap * self.precision[c][k] } else { gap };
-                    *score = (-scaled).mul_add(gap, *score);
+                    let (x, mean) = (load(simd, coordinate, r * len), self.mean[c][k]);
+                    *score = match WAY {
+                        DOTS => x.mul_add(mean, *score),
+                        GAPS => (-(x - mean)).mul_add(x - mean, *score),
+                        _ => (-((x - mean) * self.precision[c][k])).mul_add(x - mean, *score),
+                    };
                 }
             }
         }

@@ -7,7 +7,7 @@ use fearless_simd::prelude::*;
 
 use super::buffer::{Buffer, for_each_part, with_scratch};
 use super::math::exp2_term;
-use super::pair::{ABREAST, PANEL, Pairs};
+use super::pair::{ABREAST, Columns, DOTS, GAPS, PANEL, Pairs, SCALED_GAPS, Way, tile_len};
 use super::simd::{Isa, MAX_LANES, Real, Vector, load, splat, store, vectorized};
 
 /// Groups of rows keep their own column sums, added in order, so the threads do not affect the result.
@@ -15,6 +15,7 @@ const MAX_GROUPS: usize = 16;
 const MIN_GROUP_ROWS: usize = 256;
 /// The numbers in a band of rows, which with its adjoint stays in the first-level cache.
 const BAND_NUMBERS: usize = 3200;
+const FEW: usize = MAX_LANES;
 
 #[derive(Clone, Copy)]
 pub(super) struct PairsBack<'a, T> {
@@ -24,7 +25,7 @@ pub(super) struct PairsBack<'a, T> {
     pub(super) weight: &'a [T],
 }
 
-/// A band of rows by tiles, each tile by coordinates.
+/// A band of rows, tile after tile. In the dot form a tile's pull is Σ_j Q m, then Σ_j Q.
 struct Band<'a, T> {
     x: &'a mut [T],
     pull: &'a mut [T],
@@ -66,9 +67,45 @@ impl<T: Real> PairsBack<'_, T> {
         (BAND_NUMBERS / self.pairs.d).clamp(1, 512).min(self.pairs.n).next_multiple_of(2 * MAX_LANES)
     }
 
+    fn scratch_len(&self) -> usize {
+        2 * tile_len(self.pairs.d, self.band_rows()) + (2 + ABREAST) * self.band_rows() + 4 * FEW * MAX_LANES
+    }
+
+    /// Writes Q for a band's rows and `ABREAST` columns, and returns each column's total, by vector places.
+    #[inline(always)]
+    fn shares<S: Simd, const R: usize, const WAY: Way>(
+        simd: S,
+        band: &mut Band<'_, T>,
+        columns: &Columns<'_, T>,
+        d: usize,
+    ) -> [Vector<T, S>; ABREAST] {
+        let len = Vector::<T, S>::LEN;
+        let (height, mut totals) = (R * len, [splat::<T, S>(simd, 0.0); ABREAST]);
+        let rows = band.shift.chunks_exact(height).zip(band.weight.chunks_exact(height));
+        for (tile, (shares, (shift, weight))) in
+            band.shares.chunks_exact_mut(ABREAST * height).zip(rows).enumerate()
+        {
+            let scores = columns.scores::<S, R, WAY>(simd, &band.x[tile * tile_len(d, height)..], d);
+            for r in 0..R {
+                let mut row_total = splat::<T, S>(simd, 0.0);
+                for c in 0..ABREAST {
+                    let share = exp2_term::<T, S>(simd, scores[c][r] - load(simd, shift, r * len))
+                        * load(simd, weight, r * len);
+                    store::<T, S>(share, shares, (c * R + r) * len);
+                    (totals[c], row_total) = (totals[c] + share, row_total + share);
+                }
+                if WAY == DOTS {
+                    let at = tile * tile_len(d, height) + d * height + r * len;
+                    (load(simd, band.pull, at) + row_total).store_slice(&mut band.pull[at..at + len]);
+                }
+            }
+        }
+        totals
+    }
+
     /// Adds a band's part to its rows' pull, and to the sums of `ABREAST` columns, stored field by field.
     #[inline(always)]
-    fn meet<S: Simd, const R: usize, const OWN: bool>(
+    fn meet<S: Simd, const R: usize, const WAY: Way>(
         &self,
         simd: S,
         band: &mut Band<'_, T>,
@@ -77,23 +114,10 @@ impl<T: Real> PairsBack<'_, T> {
         out: &mut [T],
     ) {
         let len = Vector::<T, S>::LEN;
-        let (height, zero, columns) = (R * len, splat::<T, S>(simd, 0.0), self.pairs.columns(first, d));
-        let mut totals = [zero; ABREAST];
-        let rows = band.shift.chunks_exact(height).zip(band.weight.chunks_exact(height));
-        for (tile, (shares, (shift, weight))) in
-            band.shares.chunks_exact_mut(ABREAST * height).zip(rows).enumerate()
-        {
-            let scores = columns.scores::<S, R, OWN>(simd, &band.x[tile * d * height..], d);
-            for c in 0..ABREAST {
-                for r in 0..R {
-                    let term = exp2_term::<T, S>(simd, scores[c][r] - load(simd, shift, r * len));
-                    let share = term * load(simd, weight, r * len);
-                    store::<T, S>(share, shares, (c * R + r) * len);
-                    totals[c] += share;
-                }
-            }
-        }
-        add_four(four_sums::<T, S>(totals), out, 0);
+        let (height, zero, columns) =
+            (R * len, splat::<T, S>(simd, 0.0), self.pairs.columns::<WAY>(first, d));
+        let totals = four_sums::<T, S>(Self::shares::<S, R, WAY>(simd, band, &columns, d));
+        add_four(totals, out, 0);
         for k in 0..d {
             let (mut gaps, mut squares) = ([zero; ABREAST], [zero; ABREAST]);
             let (mut mean, mut precision) = ([zero; ABREAST], [zero; ABREAST]);
@@ -102,29 +126,67 @@ impl<T: Real> PairsBack<'_, T> {
                 precision[c] = Vector::<T, S>::splat(simd, columns.precision[c][k]);
             }
             for (tile, shares) in band.shares.chunks_exact(ABREAST * height).enumerate() {
-                let at = (tile * d + k) * height;
+                let at = tile * tile_len(d, height) + k * height;
                 let (x, pulls) = (&band.x[at..at + height], &mut band.pull[at..at + height]);
                 for r in 0..R {
                     let (x, mut pull) = (load(simd, x, r * len), load(simd, pulls, r * len));
                     for c in 0..ABREAST {
-                        let gap = x - mean[c];
-                        let weighted = gap * load(simd, shares, (c * R + r) * len);
-                        gaps[c] += weighted;
-                        if OWN {
-                            squares[c] = weighted.mul_add(gap, squares[c]);
-                            pull = (-weighted).mul_add(precision[c], pull);
-                        } else {
-                            pull = (-gap).mul_add(load(simd, shares, (c * R + r) * len), pull);
+                        let (gap, share) = (x - mean[c], load(simd, shares, (c * R + r) * len));
+                        match WAY {
+                            DOTS => {
+                                (gaps[c], pull) = (share.mul_add(x, gaps[c]), share.mul_add(mean[c], pull))
+                            }
+                            GAPS => (gaps[c], pull) = (gaps[c] + share * gap, (-share).mul_add(gap, pull)),
+                            _ => {
+                                (gaps[c], squares[c]) =
+                                    (gaps[c] + share * gap, (share * gap).mul_add(gap, squares[c]));
+                                pull = (-(share * gap)).mul_add(precision[c], pull);
+                            }
                         }
                     }
                     store::<T, S>(pull, pulls, r * len);
                 }
             }
-            add_four(four_sums::<T, S>(gaps), out, 1 + k);
-            if OWN {
+            let mut gaps = four_sums::<T, S>(gaps);
+            if WAY == DOTS {
+                gaps = std::array::from_fn(|c| gaps[c] * T::of(0.5) - columns.mean[c][k] * totals[c]);
+            }
+            add_four(gaps, out, 1 + k);
+            if WAY == SCALED_GAPS {
                 add_four(four_sums::<T, S>(squares), out, 1 + d + k);
             }
         }
+    }
+
+    #[inline(always)]
+    fn band<'s>(
+        &self,
+        rows: Range<usize>,
+        height: usize,
+        for_dots: bool,
+        scratch: &'s mut [T],
+    ) -> Band<'s, T> {
+        let (padded, tile) = (rows.len().next_multiple_of(height), tile_len(self.pairs.d, height));
+        let (x, rest) = scratch.split_at_mut(tile_len(self.pairs.d, padded));
+        let (pull, rest) = rest.split_at_mut(x.len());
+        let (shift, rest) = rest.split_at_mut(padded);
+        let (weight, rest) = rest.split_at_mut(padded);
+        for (index, start) in rows.clone().step_by(height).enumerate() {
+            self.pairs.fill_tile(
+                start..rows.end.min(start + height),
+                height,
+                for_dots,
+                &mut x[index * tile..],
+            );
+        }
+        for (row, (shift, weight)) in (rows.start..).zip(shift.iter_mut().zip(weight.iter_mut())) {
+            (*shift, *weight) = if row < rows.end {
+                (self.state[2 * row], self.weight[row])
+            } else {
+                (T::of(f64::INFINITY), T::ZERO)
+            };
+        }
+        Band { x, pull, shift, weight, shares: &mut rest[..ABREAST * padded] }
     }
 
     /// `out` starts at the first of `rows`; `sums` has the fields of `columns`.
@@ -140,43 +202,90 @@ impl<T: Real> PairsBack<'_, T> {
     ) {
         let (d, height, fields) = (self.pairs.d, R * Vector::<T, S>::LEN, self.column_fields());
         for first in rows.clone().step_by(self.band_rows()) {
-            let count = self.band_rows().min(rows.end - first);
-            let padded = count.next_multiple_of(height);
-            let (x, rest) = scratch.split_at_mut(padded * d);
-            let (pull, rest) = rest.split_at_mut(padded * d);
-            let (shift, rest) = rest.split_at_mut(padded);
-            let (weight, rest) = rest.split_at_mut(padded);
-            let mut band = Band { x, pull, shift, weight, shares: &mut rest[..ABREAST * padded] };
-            for (tile, start) in (first..first + count).step_by(height).enumerate() {
-                self.pairs.transpose_rows(
-                    start..(first + count).min(start + height),
-                    height,
-                    &mut band.x[tile * d * height..],
-                );
-            }
+            let own = first..rows.end.min(first + self.band_rows());
+            let for_dots = R > 1
+                && self.pairs.are_central(own.clone())
+                && own.clone().all(|row| -self.state[2 * row] <= self.pairs.dot_limit());
+            let mut band = self.band(own.clone(), height, for_dots, scratch);
             band.pull.fill(T::ZERO);
-            for place in 0..padded {
-                let row = first + place;
-                (band.shift[place], band.weight[place]) = if place < count {
-                    (self.state[2 * row], self.weight[row])
-                } else {
-                    (T::of(f64::INFINITY), T::ZERO)
-                };
-            }
             for (column, sums) in
                 columns.clone().step_by(ABREAST).zip(sums.chunks_exact_mut(ABREAST * fields))
             {
                 match (self.pairs.precision, d) {
-                    (Some(_), _) => self.meet::<S, R, true>(simd, &mut band, column, d, sums),
-                    (None, 1) => self.meet::<S, R, false>(simd, &mut band, column, 1, sums),
-                    (None, _) => self.meet::<S, R, false>(simd, &mut band, column, d, sums),
+                    (Some(_), _) => self.meet::<S, R, SCALED_GAPS>(simd, &mut band, column, d, sums),
+                    _ if for_dots => self.meet::<S, R, DOTS>(simd, &mut band, column, d, sums),
+                    (None, 1) => self.meet::<S, R, GAPS>(simd, &mut band, column, 1, sums),
+                    (None, _) => self.meet::<S, R, GAPS>(simd, &mut band, column, d, sums),
                 }
             }
-            for place in 0..count {
-                let tile = band.pull[place / height * d * height..].chunks_exact(height);
-                let out = &mut out[(first - rows.start + place) * (d + fields)..][..d];
-                out.iter_mut().zip(tile).for_each(|(out, pull)| *out += pull[place % height]);
+            for (place, row) in own.enumerate() {
+                let pull = &band.pull[place / height * tile_len(d, height) + place % height..];
+                let (out, x) =
+                    (&mut out[(row - rows.start) * (d + fields)..][..d], &self.pairs.x[row * d..][..d]);
+                for k in 0..d {
+                    out[k] +=
+                        if for_dots { pull[k * height] - pull[d * height] * x[k] } else { pull[k * height] };
+                }
             }
+        }
+    }
+
+    /// For at most `FEW` rows, whose sums across a vector would cost more than the pairs do: here a vector holds coordinates.
+    #[inline(always)]
+    fn few<S: Simd, const WAY: Way>(&self, simd: S, scratch: &mut [T], out: &mut [T]) {
+        let (Pairs { x, mean, n, d, .. }, len, zero) =
+            (self.pairs, Vector::<T, S>::LEN, splat::<T, S>(simd, 0.0));
+        let (width, precision) = (d + self.column_fields(), self.pairs.precision.unwrap_or(mean));
+        let (shares, rest) = scratch.split_at_mut(FEW * FEW);
+        let (sums, rest) = rest.split_at_mut(3 * FEW * MAX_LANES);
+        let mut band = self.band(0..n, len, false, rest);
+        for first in (0..n).step_by(ABREAST) {
+            Self::shares::<S, 1, WAY>(simd, &mut band, &self.pairs.columns::<WAY>(first, d), d);
+            for (at, part) in band.shares.chunks_exact(len).enumerate() {
+                shares[(first + at % ABREAST) * FEW + at / ABREAST * len..][..len].copy_from_slice(part);
+            }
+        }
+        // The last coordinates go first: what they spill into the next field is then overwritten.
+        for k in (0..d).step_by(len).rev() {
+            let (pulls, of_columns) = sums.split_at_mut(FEW * MAX_LANES);
+            pulls.chunks_exact_mut(len).take(n).for_each(|pull| pull.fill(T::ZERO));
+            for (j, (shares, sums)) in
+                shares.chunks_exact(FEW).zip(of_columns.chunks_exact_mut(2 * len)).take(n).enumerate()
+            {
+                let (mean, precision) = (load(simd, mean, j * d + k), load(simd, precision, j * d + k));
+                let (mut gaps, mut squares) = (zero, zero);
+                for (i, (&share, pull)) in shares[..n].iter().zip(pulls.chunks_exact_mut(len)).enumerate() {
+                    let gap = load(simd, x, i * d + k) - mean;
+                    let (weighted, before) = (gap * share, load(simd, pull, 0));
+                    (gaps, squares) = (gaps + weighted, weighted.mul_add(gap, squares));
+                    store::<T, S>(
+                        if WAY == SCALED_GAPS {
+                            (-weighted).mul_add(precision, before)
+                        } else {
+                            before - weighted
+                        },
+                        pull,
+                        0,
+                    );
+                }
+                store::<T, S>(gaps, sums, 0);
+                if WAY == SCALED_GAPS {
+                    store::<T, S>(squares, sums, len);
+                }
+            }
+            for own in 0..n {
+                store::<T, S>(load(simd, pulls, own * len), out, own * width + k);
+                for field in 0..1 + usize::from(WAY == SCALED_GAPS) {
+                    store::<T, S>(
+                        load(simd, of_columns, (2 * own + field) * len),
+                        out,
+                        own * width + (1 + field) * d + 1 + k,
+                    );
+                }
+            }
+        }
+        for (j, shares) in shares.chunks_exact(FEW).take(n).enumerate() {
+            out[j * width + d] = shares[..n].iter().fold(T::ZERO, |sum, &share| sum + share);
         }
     }
 
@@ -199,6 +308,16 @@ impl<T: Real> PairsBack<'_, T> {
 
     pub(super) fn backward(&self, parallel: bool, partial: &mut Buffer<T>, out: &mut [T]) {
         let (n, d, fields) = (self.pairs.n, self.pairs.d, self.column_fields());
+        if n <= FEW && 2 * d >= n {
+            return with_scratch(self.scratch_len(), |scratch| match self.pairs.precision {
+                Some(_) => {
+                    vectorized!(Isa::for_count::<T>(n.max(d / 4)), simd => self.few::<_, SCALED_GAPS>(simd, scratch, out))
+                }
+                None => {
+                    vectorized!(Isa::for_count::<T>(n.max(d / 4)), simd => self.few::<_, GAPS>(simd, scratch, out))
+                }
+            });
+        }
         let group_rows = n.div_ceil(MAX_GROUPS).max(MIN_GROUP_ROWS).next_multiple_of(2 * MAX_LANES);
         let (groups, out) = (n.div_ceil(group_rows), &mut out[..n * (d + fields)]);
         out.fill(T::ZERO);
@@ -209,7 +328,7 @@ impl<T: Real> PairsBack<'_, T> {
             let work = |(group, (out, sums)): (usize, (&mut [T], &mut [T]))| {
                 let rows = group * group_rows..n.min((group + 1) * group_rows);
                 sums.fill(T::ZERO);
-                with_scratch(self.band_rows() * (2 * d + 2 + ABREAST), |scratch| {
+                with_scratch(self.scratch_len(), |scratch| {
                     vectorized!(Isa::for_count::<T>(n), simd => self.group_with(simd, rows, columns.clone(), scratch, out, sums));
                 });
             };

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::buffer::Rows;
 use crate::graph::code::{Code, Operand, Segment, Source};
-use crate::graph::{Id, Level, Op, Sink};
+use crate::graph::{Func, Id, Level, Op, Sink};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Place {
@@ -28,6 +29,20 @@ pub(super) struct Task {
     pub(super) width: usize,
     /// Writes one block of rows only.
     pub(super) is_tile: bool,
+    pub(super) block_rows: usize,
+    /// For a map: its function and three registers, the first repeated for those that it lacks.
+    pub(super) map: Option<(Func, [usize; 3])>,
+}
+
+impl Task {
+    fn new(op: Op, args: Vec<Arg>, out: usize, width: usize, is_tile: bool) -> Self {
+        let register = |position: usize| match args.get(position).unwrap_or(&args[0]).place {
+            Place::Register(register) | Place::Tile(register) => register,
+            Place::Feed(..) => unreachable!("a map's feeds are tiled"),
+        };
+        let map = if let Op::Map(func) = op { Some((func, [0, 1, 2].map(register))) } else { None };
+        Self { op, args, out, width, is_tile, block_rows: Rows::block(width), map }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -118,8 +133,7 @@ impl Allocator<'_> {
                     continue;
                 }
                 let key = (*operand, each.width);
-                let spread =
-                    |out: usize| Task { op: Op::Spread, args: vec![direct], out, width: each.width, is_tile };
+                let spread = |out: usize| Task::new(Op::Spread, vec![direct], out, each.width, is_tile);
                 let place = if let Source::Feed(Level::Constant, _) = operand.source {
                     if !self.constant_tiles.contains_key(&key) {
                         let register = self.fresh(true, each.width);
@@ -144,7 +158,7 @@ impl Allocator<'_> {
                 );
                 register
             });
-            routine.tasks.push(Task { op: each.op.clone(), args, out, width: each.width, is_tile: false });
+            routine.tasks.push(Task::new(each.op.clone(), args, out, each.width, false));
             for key in
                 each.args.iter().flat_map(|arg| [(*arg, arg.width), read_as(&each.op, arg, each.width)])
             {

@@ -200,16 +200,14 @@ pub(crate) fn load<T: Real, S: Simd>(simd: S, values: &[T], at: usize) -> Vector
 pub(crate) fn store<T: Real, S: Simd>(vector: Vector<T, S>, values: &mut [T], at: usize) {
     match values.get_mut(at..at + Vector::<T, S>::LEN) {
         Some(whole) => vector.store_slice(whole),
-        None => {
-            let spilled = vector;
-            store_part(spilled.as_slice(), values, at);
-        }
+        None => store_part::<T, S>(vector, values, at),
     }
 }
 
 #[cold]
-fn store_part<T: Real>(vector: &[T], values: &mut [T], at: usize) {
-    values.iter_mut().skip(at).zip(vector).for_each(|(slot, value)| *slot = *value);
+#[inline(never)]
+fn store_part<T: Real, S: Simd>(vector: Vector<T, S>, values: &mut [T], at: usize) {
+    values.iter_mut().skip(at).zip(vector.as_slice()).for_each(|(slot, value)| *slot = *value);
 }
 
 /// `vector` in its first `count` places, and `fill` in the rest.
@@ -221,5 +219,19 @@ pub(crate) fn head<T: Real, S: Simd>(simd: S, vector: Vector<T, S>, count: usize
 
 /// Copies `from` into the start of `to`.
 pub(crate) fn convert<A: Real, B: Real>(from: &[A], to: &mut [B]) {
-    to[..from.len()].iter_mut().zip(from).for_each(|(slot, value)| *slot = B::of(value.get()));
+    let to = &mut to[..from.len()];
+    if from.len() < 4 * MAX_LANES {
+        return convert_each(from, to);
+    }
+    vectorized!(Isa::get(), simd => convert_each(from, to));
+}
+
+#[inline(always)]
+fn convert_each<A: Real, B: Real>(from: &[A], to: &mut [B]) {
+    to.iter_mut().zip(from).for_each(|(slot, value)| *slot = B::of(value.get()));
+}
+
+/// Whether no value is NaN, or larger in size than `limit`.
+pub(crate) fn all_within(values: &[f64], limit: f64) -> bool {
+    vectorized!(Isa::get(), simd => values.iter().fold(true, |all, value| all & (value.abs() <= limit)))
 }

@@ -217,6 +217,8 @@ impl Gpu {
         };
         let (entries, label, source) =
             ((0..=reads + writes).map(entry).collect::<Vec<_>>(), Some(shader.file), shader.source());
+        #[cfg(test)]
+        super::tests::check_portable(shader, &source);
         let pipeline = self.guarded(|| {
             let bindings = self
                 .device

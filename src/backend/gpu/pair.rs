@@ -6,7 +6,7 @@ use super::dispatch::{Dispatch, Job};
 use super::memory::{PART_MULTIPLE, Tensor};
 use super::planner::{Launch, Planner};
 use super::shader::Shader;
-use super::tuning::LOOP_BUDGET;
+use super::tuning::{LOOP_BUDGET, Tuning};
 use crate::error::Result;
 use crate::graph::code::Instruction;
 use crate::graph::{Form, Func, Op, Reach};
@@ -40,14 +40,75 @@ impl<'t> Packed<'t> {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    Forward,
+    ByRows,
+    ByColumns,
+}
+
 /// One of the three passes.
 struct Pass<'t> {
-    file: &'static str,
+    direction: Direction,
     own: Vec<&'t Tensor>,
     other: Vec<Packed<'t>>,
-    /// The numbers that a thread holds for each of its rows.
+    d: usize,
+    /// The numbers that a thread would hold for each of its rows.
     registers: usize,
+    /// It takes `pair_wide.wgsl`, which holds none of them.
+    is_wide: bool,
     quads: usize,
+}
+
+impl<'t> Pass<'t> {
+    fn new(
+        direction: Direction,
+        form: Form,
+        args: &'t [Tensor],
+        d: usize,
+        is_half: bool,
+        tuning: &Tuning,
+    ) -> Self {
+        let (x, bias, mean, extra) = (&args[0], &args[1], &args[2], &args[args.len() - 1]);
+        let extra_if = |wanted: Form| (form == wanted).then(|| Packed::new(extra, d, Pad::Zero));
+        let columns =
+            [Packed::new(bias, 1, Pad::Bias), Packed { is_half, ..Packed::new(mean, d, Pad::Zero) }];
+        let columns = columns.into_iter().chain(extra_if(Form::PerComponent)).collect();
+        let (mut own, other, registers) = match direction {
+            Direction::Forward => (vec![x], columns, d),
+            Direction::ByRows => (vec![x, &args[3], &args[4], extra], columns, 2 * d),
+            Direction::ByColumns => {
+                let rows = [
+                    Packed::new(&args[3], 1, Pad::Shift),
+                    Packed::new(&args[4], 1, Pad::Zero),
+                    Packed::new(x, d, Pad::Zero),
+                ];
+                let registers = if form == Form::PerComponent { 4 * d } else { 2 * d };
+                (vec![mean, bias, extra], rows.into_iter().chain(extra_if(Form::Tilted)).collect(), registers)
+            }
+        };
+        let is_wide = registers >= tuning.wide_from && form != Form::Tilted;
+        if is_wide {
+            own.resize(3, x);
+        }
+        // At small d the exponentials are most of the work, so the rescaling is shared more widely.
+        let quads = match (direction, d) {
+            _ if is_wide => MAX_QUADS,
+            (Direction::Forward, ..=2) => MAX_QUADS,
+            (Direction::Forward, ..=8) => 2,
+            _ => 1,
+        };
+        Self { direction, own, other, d, registers, is_wide, quads }
+    }
+
+    fn file(&self) -> &'static str {
+        match self.direction {
+            _ if self.is_wide => "pair_wide.wgsl",
+            Direction::Forward => "pair.wgsl",
+            Direction::ByRows => "pair_back_rows.wgsl",
+            Direction::ByColumns => "pair_back_columns.wgsl",
+        }
+    }
 }
 
 impl Planner<'_> {
@@ -59,51 +120,16 @@ impl Planner<'_> {
             return self.band(instruction, form, shifts, args, out);
         }
         let (is_forward, d) = (matches!(instruction.op, Op::Pair(..)), instruction.args[0].width);
-        let (x, bias, mean, extra) = (&args[0], &args[1], &args[2], &args[args.len() - 1]);
         let is_rounded = |each: &Instruction| {
             each.op == Op::Map(Func::RoundHalf) && Some(each.id) == instruction.args[2].value()
         };
         let is_half = is_forward && self.code.instructions().any(is_rounded);
-        let extra_if = |wanted: Form| (form == wanted).then(|| Packed::new(extra, d, Pad::Zero));
-        let mut columns =
-            vec![Packed::new(bias, 1, Pad::Bias), Packed { is_half, ..Packed::new(mean, d, Pad::Zero) }];
-        columns.extend(extra_if(Form::PerComponent));
-        let passes = if is_forward {
-            // At small d the exponentials are most of the work, so the rescaling is shared more widely.
-            let quads = if d <= 2 {
-                MAX_QUADS
-            } else if d <= 8 {
-                2
-            } else {
-                1
-            };
-            vec![Pass { file: "pair.wgsl", own: vec![x], other: columns, registers: d, quads }]
-        } else {
-            let (state, weight) = (&args[3], &args[4]);
-            let mut rows = vec![
-                Packed::new(state, 1, Pad::Shift),
-                Packed::new(weight, 1, Pad::Zero),
-                Packed::new(x, d, Pad::Zero),
-            ];
-            rows.extend(extra_if(Form::Tilted));
-            let column_registers = if form == Form::PerComponent { 4 * d } else { 2 * d };
-            vec![
-                Pass {
-                    file: "pair_back_rows.wgsl",
-                    own: vec![x, state, weight, extra],
-                    other: columns,
-                    registers: 2 * d,
-                    quads: 1,
-                },
-                Pass {
-                    file: "pair_back_columns.wgsl",
-                    own: vec![bias, mean, extra],
-                    other: rows,
-                    registers: column_registers,
-                    quads: 1,
-                },
-            ]
-        };
+        let directions: &[Direction] =
+            if is_forward { &[Direction::Forward] } else { &[Direction::ByRows, Direction::ByColumns] };
+        let passes: Vec<Pass<'_>> = directions
+            .iter()
+            .map(|&direction| Pass::new(direction, form, args, d, is_half, &self.tuning))
+            .collect();
         let (splits, width) = (self.tuning.splits(self.memory.capacity.rows), instruction.width);
         let partial = if splits > 1 {
             Some(self.memory.scratch("splits", splits * width * self.memory.stride())?)
@@ -178,19 +204,15 @@ impl Planner<'_> {
             (self.tuning, self.memory.rows(0).len(), self.pack(pass, other)?);
         let (threads, splits) = (tuning.pair_threads, tuning.splits(self.memory.capacity.rows));
         let filling = self.memory.stride() * splits / tuning.busy_threads;
-        let rows = 1
-            << (tuning.pair_registers / pass.registers)
-                .min(tuning.pair_rows)
-                .min(filling)
-                .min(n)
-                .max(1)
-                .ilog2();
-        let lane_threads = n.div_ceil(rows).next_power_of_two().min(threads);
-        let tile = if lane_threads == threads {
-            tuning.tile_bytes / (16 * fields) / pass.quads * pass.quads
+        let most_rows = if pass.is_wide {
+            tuning.wide_rows
         } else {
-            0
+            (tuning.pair_registers / pass.registers).min(tuning.pair_rows)
         };
+        let rows = 1 << most_rows.min(filling).min(n).max(1).ilog2();
+        let lane_threads = n.div_ceil(rows).next_power_of_two().min(threads);
+        let is_tiled = lane_threads == threads && !pass.is_wide;
+        let tile = if is_tiled { tuning.tile_bytes / (16 * fields) / pass.quads * pass.quads } else { 0 };
         let shape = [
             ("ROWS", rows),
             ("LANE_THREADS", lane_threads),
@@ -198,11 +220,20 @@ impl Planner<'_> {
             ("FIELDS", fields),
             ("TILE", tile),
         ];
-        // Staging a quad takes each thread a few more iterations.
-        let iterations = if tile > 0 { 2 + fields.div_ceil(threads) } else { 1 };
-        let span = (tuning.panel / 4).min(LOOP_BUDGET / iterations).next_multiple_of(MAX_QUADS) * splits;
+        let side = [
+            ("BACK", usize::from(pass.direction != Direction::Forward)),
+            ("BY_COLUMNS", usize::from(pass.direction == Direction::ByColumns)),
+        ];
+        // The wide kernel first clears its sums, then loops over the coordinates twice for every few quads.
+        // In the others, staging a quad takes each thread a few more iterations.
+        let affordable = match (pass.is_wide, tile) {
+            (true, _) => (LOOP_BUDGET - (2 * pass.d + 1) * (rows + 2)) / (2 * pass.d + 4) * pass.quads,
+            (false, 0) => LOOP_BUDGET,
+            (false, _) => LOOP_BUDGET / (3 + fields.div_ceil(threads)),
+        };
+        let span = (tuning.panel / 4).min(affordable).next_multiple_of(MAX_QUADS) * splits;
         let dispatch = self.bind(Launch {
-            shader: Shader::new(pass.file, threads, &[constants, &shape].concat()),
+            shader: Shader::new(pass.file(), threads, &[constants, &shape, &side].concat()),
             reads: [&buffer].into_iter().chain(pass.own.iter().map(|tensor| &tensor[own])).collect(),
             writes: vec![out],
             job: Job { splits: splits as u32, ..self.memory.job(own, other) },

@@ -19,6 +19,7 @@ pub(super) const FILES: &[(&str, &str)] = files![
     "pair.wgsl",
     "pair_back_columns.wgsl",
     "pair_back_rows.wgsl",
+    "pair_wide.wgsl",
     "row_sums.wgsl",
     "scatter.wgsl",
     "stamp.wgsl",
@@ -27,7 +28,6 @@ pub(super) const FILES: &[(&str, &str)] = files![
     "shared/job.wgsl",
     "shared/math.wgsl",
     "shared/pairs.wgsl",
-    "shared/sums.wgsl",
 ];
 
 /// One variant of a kernel.

@@ -12,6 +12,9 @@ pub(crate) struct Tuning {
     /// The most rows that a thread of the pair kernel takes, and the most numbers that they may hold.
     pub(crate) pair_rows: usize,
     pub(crate) pair_registers: usize,
+    /// From this many numbers for a row, the kernel loops over the coordinates instead, with this many rows for a thread.
+    pub(crate) wide_from: usize,
+    pub(crate) wide_rows: usize,
     /// The threads that fill the device. Columns are split, and rows for each thread cut, to reach it.
     pub(crate) busy_threads: usize,
     pub(crate) max_splits: usize,
@@ -35,6 +38,8 @@ impl Tuning {
         pair_threads: 16,
         pair_rows: 16,
         pair_registers: 400,
+        wide_from: 51,
+        wide_rows: 16,
         busy_threads: 32,
         max_splits: 1,
         panel: 4096,
@@ -51,6 +56,8 @@ impl Tuning {
         pair_threads: 64,
         pair_rows: 4,
         pair_registers: 32,
+        wide_from: 33,
+        wide_rows: 2,
         busy_threads: 1 << 13,
         max_splits: 8,
         panel: 2048,
@@ -63,6 +70,8 @@ impl Tuning {
     pub(crate) const DISCRETE: Self = Self {
         pair_threads: 128,
         pair_registers: 64,
+        wide_from: 65,
+        wide_rows: 4,
         busy_threads: 1 << 16,
         max_splits: 16,
         tile_bytes: 8192,

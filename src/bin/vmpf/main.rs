@@ -75,7 +75,20 @@ fn run(command: Command) -> Result<()> {
     }
 }
 
+/// With no desktop session, a Vulkan layer of Mesa's prints a false "error" as it looks for the display's GPU.
+fn quieten_headless_mesa() {
+    if cfg!(target_os = "linux")
+        && ["XDG_RUNTIME_DIR", "MESA_VK_DEVICE_SELECT", "DRI_PRIME"]
+            .iter()
+            .all(|name| std::env::var_os(name).is_none())
+    {
+        // SAFETY: `main` calls this first, when no other thread exists that could read the environment.
+        unsafe { std::env::set_var("NODEVICE_SELECT", "1") };
+    }
+}
+
 fn main() -> ExitCode {
+    quieten_headless_mesa();
     let outcome = match Cli::try_parse() {
         Ok(cli) => run(cli.command),
         Err(mistake) if mistake.use_stderr() => mistake.exit(),

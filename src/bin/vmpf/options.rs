@@ -283,10 +283,12 @@ impl DeviceFlags {
         Ok(Engine::with_options(&options)?)
     }
 
-    /// Says so when the choice was left to the engine and it took the CPU.
+    /// Says so when the choice was left to the engine and it took the CPU back end. The Kalman filter has no other.
     pub(crate) fn announce(&self, ran_on: &str) {
-        if self.device == Device::Auto && ran_on.starts_with("cpu") {
-            console::note("--device auto chose the CPU");
+        if self.device == Device::Auto && ran_on.starts_with("cpu (") {
+            console::note(
+                "running on the CPU: --device auto takes a GPU only if it is hardware and the job is large",
+            );
         }
     }
 }

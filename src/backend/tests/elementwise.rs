@@ -1,0 +1,138 @@
+use super::{Case, Check, USUAL, agree};
+use crate::graph::{Func, Id};
+
+type Shape = fn(f64) -> f64;
+const ANY: Shape = |z| 4.0 * z;
+/// From tiny to past where naive formulas overflow.
+const SIZES: Shape = |z| (z * 1e3).sin() * 10f64.powf((2.0 * z).min(1.9));
+const POSITIVE: Shape = |z| (4.0 * z).exp();
+
+#[test]
+fn every_function_and_its_adjoint_agree_with_libm_and_the_oracle() {
+    type Reference = fn(&[f64]) -> f64;
+    // The floor is for functions that cross 0 where their argument's rounding is not small.
+    let table: [(Func, &[Shape], Reference, f64); 31] = [
+        (Func::Neg, &[ANY], |v| -v[0], 0.0),
+        (Func::Exp, &[SIZES], |v| v[0].exp(), 0.0),
+        (Func::Log, &[POSITIVE], |v| v[0].ln(), 0.01),
+        (Func::Log1p, &[POSITIVE], |v| v[0].ln_1p(), 0.0),
+        (Func::Sqrt, &[POSITIVE], |v| v[0].sqrt(), 0.0),
+        (Func::Abs, &[ANY], |v| v[0].abs(), 0.0),
+        (Func::Sign, &[ANY], |v| v[0].signum(), 0.0),
+        (Func::Floor, &[ANY], |v| v[0].floor(), 0.0),
+        (Func::Sin, &[SIZES], |v| v[0].sin(), 1.0),
+        (Func::Cos, &[SIZES], |v| v[0].cos(), 1.0),
+        (Func::Tanh, &[SIZES], |v| v[0].tanh(), 0.1),
+        (Func::Sigmoid, &[SIZES], |v| 1.0 / (1.0 + (-v[0]).exp()), 1e-15),
+        (Func::Softplus, &[SIZES], |v| v[0].exp().ln_1p(), 1e-15),
+        (Func::LogGamma, &[|z| z.exp() * 3.0], |v| libm::lgamma(v[0]), 0.1),
+        (Func::Digamma, &[|z| z.exp() * 3.0], |v| crate::backend::cpu::math::digamma(v[0]), 0.1),
+        (Func::LogBell, &[ANY], |v| -0.5 * v[0] * v[0], 0.0),
+        (Func::RoundHalf, &[SIZES], |v| half::f16::from_f32(v[0] as f32).to_f64(), 0.0),
+        (Func::Add, &[ANY, ANY], |v| v[0] + v[1], 0.0),
+        (Func::Sub, &[ANY, ANY], |v| v[0] - v[1], 0.0),
+        (Func::Mul, &[ANY, ANY], |v| v[0] * v[1], 0.0),
+        (Func::Div, &[ANY, POSITIVE], |v| v[0] / v[1], 0.0),
+        (Func::Pow, &[|z| z, |z| z.round()], |v| v[0].powf(v[1]), 0.01),
+        (Func::Atan2, &[ANY, ANY], |v| v[0].atan2(v[1]), 0.0),
+        (Func::Min, &[ANY, ANY], |v| v[0].min(v[1]), 0.0),
+        (Func::Max, &[ANY, ANY], |v| v[0].max(v[1]), 0.0),
+        (Func::Greater, &[ANY, ANY], |v| f64::from(v[0] > v[1]), 0.0),
+        (
+            Func::LogRatio,
+            &[|z| 1e3 * (z * z * z).exp(), |_| 1e3],
+            |v| ((v[0] - v[1]) / v[1]).ln_1p().max((v[0] / v[1]).ln() - 1e-13),
+            1e-3,
+        ),
+        (Func::MulAdd, &[ANY, ANY, ANY], |v| v[0] * v[1] + v[2], 0.1),
+        (Func::SubMul, &[ANY, ANY, ANY], |v| (v[0] - v[1]) * v[2], 0.0),
+        (Func::Select, &[ANY, ANY, ANY], |v| if v[0] > 0.0 { v[1] } else { v[2] }, 0.0),
+        (Func::Leak, &[ANY, ANY, ANY], |v| if v[0] > 0.0 { v[1] } else { v[1] * v[2] }, 0.0),
+    ];
+    for (func, shapes, reference, floor) in table {
+        let mut case = Case::new(3, 37);
+        let args: Vec<Id> = shapes
+            .iter()
+            .map(|&shape| {
+                case.random(
+                    5,
+                    if func == Func::LogRatio {
+                        Box::new(move |z: f64| shape(z.clamp(-1.9, 1.9))) as Box<dyn Fn(f64) -> f64>
+                    } else {
+                        Box::new(shape)
+                    },
+                )
+            })
+            .collect();
+        let (out, name) = (case.graph.map(func, &args), format!("{func:?}"));
+        let oracle = case.check(&name, &[out], Check { floor, gpus: 1, runs: 1, ..USUAL });
+        let expected = (0..oracle[0].len())
+            .map(|at| reference(&args.iter().map(|&arg| case.values(arg)[at]).collect::<Vec<f64>>()))
+            .collect();
+        agree(&name, &oracle[..1], &[expected], Check { tolerance: 1e-12, floor, ..USUAL });
+    }
+}
+
+#[test]
+fn digamma_is_the_slope_of_log_gamma() {
+    for x in [1e-3, 0.4, 1.0, 1.4616, 7.5, 300.0, 1e6] {
+        let slope = (libm::lgamma(x * (1.0 + 1e-5)) - libm::lgamma(x * (1.0 - 1e-5))) / (2e-5 * x);
+        assert!((crate::backend::cpu::math::digamma(x) - slope).abs() < 1e-8 * (1.0 + slope.abs()), "{x}");
+    }
+}
+
+#[test]
+fn fused_runs_broadcast_slice_and_fold_over_ragged_sizes() {
+    for (lanes, rows, width) in [(1, 1, 2), (5, 7, 3), (2, 33, 17), (1, 1301, 147)] {
+        let mut case = Case::new(lanes, rows);
+        let inputs: Vec<Id> = (0..9).map(|_| case.random(width, |z| z)).collect();
+        let (column, row, number) = (case.random(1, |z| z), case.param(width), case.param(1));
+        let graph = &mut case.graph;
+        // More inputs than one kernel can bind.
+        let many = inputs.iter().fold(row, |sum, &input| {
+            let scaled = graph.mul(sum, number);
+            let squashed = graph.map(Func::Tanh, &[scaled]);
+            graph.add(squashed, input)
+        });
+        let scaled = graph.mul(many, column);
+        let (sum, peak, tail) = (graph.sum(scaled), graph.peak(many), graph.slice(scaled, 1, width - 1));
+        let rows_of_param = graph.each(row, width);
+        let (centred, joined) = (graph.sub(scaled, sum), graph.concatenate(&[tail, peak, rows_of_param]));
+        case.check(
+            &format!("maps {lanes} × {rows} × {width}"),
+            &[centred, joined],
+            Check { tolerance: 1e-4, ..USUAL },
+        );
+    }
+}
+
+#[test]
+fn noise_is_the_same_everywhere_and_standard_normal() {
+    for (lanes, rows, width) in [(1, 1, 1), (3, 5, 3), (1, 70_001, 3)] {
+        let mut case = Case::new(lanes, rows);
+        let noise = case.graph.noise(width);
+        let draws = case
+            .check(
+                "noise",
+                &[noise],
+                Check { adjoints: false, gpus: if rows > 1000 { 1 } else { 4 }, ..USUAL },
+            )
+            .remove(0);
+        let count = draws.len() as f64;
+        let mean_of = |f: &dyn Fn(&[f64]) -> f64| draws.windows(2).map(f).sum::<f64>() / count;
+        // Each statistic with its mean and variance.
+        let statistics: [(&dyn Fn(&[f64]) -> f64, f64, f64); 5] = [
+            (&|z| z[0], 0.0, 1.0),
+            (&|z| z[0].powi(2), 1.0, 2.0),
+            (&|z| z[0].powi(4), 3.0, 96.0),
+            (&|z| z[0] * z[1], 0.0, 1.0),
+            (&|z| (z[0] * z[1]).powi(2), 1.0, 12.0),
+        ];
+        for (statistic, mean, variance) in statistics.into_iter().filter(|_| rows > 1000) {
+            assert!((mean_of(statistic) - mean).abs() < 4.0 * (variance / count).sqrt());
+        }
+    }
+    let mut case = Case::new(1, 777);
+    let noise = case.graph.noise(3);
+    case.check("noise in parts", &[noise], Check { adjoints: false, ..USUAL });
+}

@@ -1,0 +1,309 @@
+use std::f64::consts::LOG2_E;
+
+use super::{Case, Check, USUAL, agree};
+use crate::graph::{Func, Id, LOG_ZERO, Reach};
+
+/// Where a cloud stands and how wide it is, and how far the points are from the components, all in sds.
+#[derive(Clone, Copy, Debug)]
+struct Cloud {
+    centre: f64,
+    width: f64,
+    distance: f64,
+}
+
+const ORDINARY: Cloud = Cloud { centre: 0.0, width: 1.0, distance: 0.0 };
+const PAIR: Check = Check { tolerance: 2e-4, ..USUAL };
+
+struct Mixture {
+    case: Case,
+    /// x, b, m and perhaps h.
+    operands: Vec<Id>,
+    d: usize,
+}
+
+impl Mixture {
+    fn new(lanes: usize, n: usize, d: usize, own_sd: bool, cloud: Cloud) -> Self {
+        let mut case = Case::new(lanes, n);
+        let means: Vec<f64> = case
+            .normals(lanes * n * d)
+            .iter()
+            .map(|z| cloud.centre + cloud.width * z / (d as f64).powf(0.4))
+            .collect();
+        let points = case
+            .normals(lanes * n * d)
+            .iter()
+            .zip(&means)
+            .map(|(z, mean)| mean + cloud.distance + z / (d as f64).powf(0.4))
+            .collect();
+        let x = case.given(d, points);
+        // Some weights are 0.
+        let bias =
+            case.random(1, |z| if n > 4 && z < -1.5 && cloud.width < 10.0 { LOG_ZERO } else { z - 8.0 });
+        let mut operands = vec![x, bias, case.given(d, means)];
+        operands.extend(own_sd.then(|| case.random(d, |z| (0.3 * z).exp())));
+        Self { case, operands, d }
+    }
+
+    fn value(&mut self, reach: Reach) -> Id {
+        self.case.graph.log2_mixture(
+            self.operands[0],
+            self.operands[1],
+            self.operands[2],
+            self.operands.get(3).copied(),
+            reach,
+        )
+    }
+
+    /// The value, and the adjoints of the operands given `adjoint`, straight from the formulas.
+    fn plainly(&self, adjoint: &[f64], shifts: Option<usize>) -> Vec<Vec<f64>> {
+        let (n, d) = (self.case.frame.rows, self.d);
+        let [x, bias, mean] = [0, 1, 2].map(|at| self.case.values(self.operands[at]));
+        let h = |at: usize| self.operands.get(3).map_or(1.0, |&id| self.case.values(id)[at]);
+        let mut out = [bias.len(), x.len(), bias.len(), x.len(), x.len()].map(|len| vec![0.0; len]);
+        for (i, adjoint) in adjoint.iter().enumerate() {
+            let first = i / n * n;
+            let column = |l: usize| {
+                first + (i - first + shifts.map_or(l, |_| self.case.indices[first + l] as usize)) % n
+            };
+            let columns: Vec<usize> = (0..shifts.unwrap_or(n)).map(column).collect();
+            let gap = |j: usize, k: usize| x[i * d + k] - mean[j * d + k];
+            let scores: Vec<f64> = columns
+                .iter()
+                .map(|&j| bias[j] - (0..d).map(|k| h(j * d + k) * gap(j, k).powi(2)).sum::<f64>())
+                .collect();
+            let peak = scores.iter().copied().fold(f64::MIN, f64::max);
+            let sum: f64 = scores.iter().map(|score| (score - peak).exp2()).sum();
+            out[0][i] = peak + sum.ln() * LOG2_E;
+            for (&j, score) in columns.iter().zip(scores) {
+                let share = adjoint * (score - peak).exp2() / sum;
+                out[2][j] += share;
+                for k in 0..d {
+                    out[1][i * d + k] -= 2.0 * share * h(j * d + k) * gap(j, k);
+                    out[3][j * d + k] += 2.0 * share * h(j * d + k) * gap(j, k);
+                    out[4][j * d + k] -= share * gap(j, k).powi(2);
+                }
+            }
+        }
+        out[..1 + self.operands.len()].to_vec()
+    }
+
+    fn check(&mut self, name: &str, shifts: Option<usize>, options: Check) {
+        let value = self.value(shifts.map_or(Reach::All, Reach::Band));
+        let oracle = self.case.check(name, &[value], options);
+        let adjoint = self.case.values.last().unwrap().1.clone();
+        agree(
+            &format!("{name}, the oracle"),
+            &oracle,
+            &self.plainly(&adjoint, shifts),
+            Check { tolerance: 1e-9, ..USUAL },
+        );
+    }
+}
+
+fn both_forms(lanes: usize, n: usize, d: usize, cloud: Cloud, options: Check) {
+    for own_sd in [false, true] {
+        Mixture::new(lanes, n, d, own_sd, cloud).check(
+            &format!("{lanes} × {n} × {d}, own sd {own_sd}, {cloud:?}"),
+            None,
+            options,
+        );
+    }
+}
+
+#[test]
+fn the_pair_kernel_agrees_on_few_particles() {
+    for (lanes, n, d) in [(1, 1, 1), (37, 3, 2), (5, 13, 9)] {
+        both_forms(lanes, n, d, ORDINARY, PAIR);
+    }
+}
+
+#[test]
+fn the_pair_kernel_agrees_on_many_particles() {
+    for (lanes, n, d) in [(2, 331, 1), (1, 601, 5)] {
+        both_forms(lanes, n, d, ORDINARY, PAIR);
+    }
+}
+
+#[test]
+fn the_pair_kernel_agrees_on_wide_states() {
+    for (lanes, n, d) in [(1, 301, 67), (3, 2, 256)] {
+        both_forms(lanes, n, d, ORDINARY, PAIR);
+    }
+    // Its loops over the coordinates would pass lavapipe's limit in one dispatch.
+    Mixture::new(1, 1100, 1024, false, ORDINARY).check(
+        "the widest state",
+        None,
+        Check { gpus: 1, runs: 1, ..PAIR },
+    );
+}
+
+#[test]
+fn the_cpu_agrees_at_every_small_size() {
+    for n in (1..=35).chain([127, 129, 2049]) {
+        for d in [1, 2, 3, 7, 8, 16, 17, 33].into_iter().filter(|&d| n < 2000 || d <= 3) {
+            both_forms(2, n, d, ORDINARY, Check { gpus: 0, ..PAIR });
+        }
+    }
+}
+
+#[test]
+fn the_pair_kernel_agrees_far_from_zero_and_thousands_of_sds_wide() {
+    for cloud in [
+        Cloud { centre: 1e5, ..ORDINARY },
+        Cloud { width: 5e3, ..ORDINARY },
+        Cloud { width: 9.0, ..ORDINARY },
+    ] {
+        both_forms(1, 601, 5, cloud, PAIR);
+        both_forms(2, 331, 1, cloud, PAIR);
+    }
+}
+
+#[test]
+fn shares_sum_to_one_far_from_every_component() {
+    for (n, d, own_sd) in [(601, 5, false), (601, 5, true), (301, 67, false), (13, 9, true)] {
+        // The points are near 0 and the scores near −1e7, where f32 resolves no fraction.
+        let mut mixture =
+            Mixture::new(1, n, d, own_sd, Cloud { centre: -1500.0, width: 1e-3, distance: 1500.0 });
+        let value = mixture.value(Reach::All);
+        let (ones, graph) = (mixture.case.given(1, vec![1.0; n]), &mut mixture.case.graph);
+        let bias = graph[mixture.operands[1]].op.clone();
+        let shares = graph
+            .reverse(crate::graph::Level::Particle, &[(value, ones)], &|input| {
+                crate::graph::Op::Input(input) == bias
+            })
+            .inputs[0]
+            .1;
+        let mean_share = graph.across(crate::graph::Op::Average, shares);
+        let oracle = mixture.case.check("shares", &[value, mean_share], Check { adjoints: false, ..USUAL });
+        assert!((oracle[1][0] - 1.0).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn no_loop_is_cut_short_above_seventy_thousand_particles() {
+    let (n, mut case) = (70_001, Case::new(1, 70_001));
+    // Every pair counts alike, so a loop that stops early loses its share of both sums.
+    let [x, bias, mean, ones] = [1.0, -20.0, 0.0, 1.0].map(|value| case.given(1, vec![value; n]));
+    let value = case.graph.log2_mixture(x, bias, mean, None, Reach::All);
+    let adjoints = case.graph.reverse(crate::graph::Level::Particle, &[(value, ones)], &|_| true).inputs;
+    let outputs: Vec<Id> = [value].into_iter().chain(adjoints.iter().rev().map(|&(_, id)| id)).collect();
+    let prepared = case.prepare(&outputs, false);
+    let capacity = super::Capacity { lanes: 1, rows: n, ..Default::default() };
+    let found = case
+        .run(&prepared, &mut super::GpuMachine::new(&super::GPUS[0].1, &prepared.code, capacity).unwrap());
+    agree(
+        "70,001 particles",
+        &found,
+        &[(n as f64).log2() - 21.0, -2.0, 1.0, 2.0].map(|value| vec![value; n]),
+        Check { tolerance: 1e-4, ..USUAL },
+    );
+}
+
+#[test]
+fn the_banded_kernel_agrees() {
+    for (lanes, n, d, shifts, own_sd) in [(3, 5, 2, 2, false), (1, 601, 3, 290, true)] {
+        let mut mixture = Mixture::new(lanes, n, d, own_sd, Cloud { width: 10.0, ..ORDINARY });
+        mixture.case.indices = (0..lanes * n).map(|at| ((at * 7 + at / n) % n) as u32).collect();
+        mixture.check(&format!("band {n} × {shifts}"), Some(shifts), PAIR);
+    }
+}
+
+#[test]
+fn half_precision_operands_are_packed_without_further_loss() {
+    for (n, d, own_sd) in [(131, 1, false), (131, 5, true), (41, 67, false)] {
+        let mut mixture = Mixture::new(2, n, d, own_sd, ORDINARY);
+        for at in [0, 2] {
+            mixture.operands[at] = mixture.case.graph.map(Func::RoundHalf, &[mixture.operands[at]]);
+        }
+        let value = mixture.value(Reach::All);
+        mixture.case.check("half", &[value], Check { adjoints: false, ..USUAL });
+    }
+}
+
+#[test]
+fn the_transport_plan_has_its_marginals_and_keeps_the_weighted_mean() {
+    for (lanes, n, d, gpus) in [(3, 5, 2, 1), (1, 290, 3, 4)] {
+        let mut case = Case::new(lanes, n);
+        let weights: Vec<f64> = case.normals(lanes * n).iter().map(|z| z.exp()).collect();
+        let weights: Vec<f64> = weights
+            .chunks(n)
+            .flat_map(|lane| lane.iter().map(|weight| weight / lane.iter().sum::<f64>()))
+            .collect();
+        let (x, log_weights) = (
+            case.random(d, |z| 3.0 + 2.0 * z),
+            case.given(1, weights.iter().map(|weight| weight.ln()).collect()),
+        );
+        let moved = case.graph.transport(x, log_weights, n, 0.5, 1e-5);
+        let oracle = case.check("transport", &[moved], Check { tolerance: 1e-3, gpus, runs: 1, ..USUAL });
+        for ((x, weights), moved) in
+            case.values(x).chunks(n * d).zip(weights.chunks(n)).zip(oracle[0].chunks(n * d))
+        {
+            let plan = plain_plan(x, weights, d);
+            for k in 0..d {
+                let mean: f64 = (0..n).map(|j| weights[j] * x[j * d + k]).sum();
+                assert!(((0..n).map(|i| moved[i * d + k]).sum::<f64>() / n as f64 - mean).abs() < 1e-4);
+                (0..n).for_each(|i| {
+                    assert!(
+                        (moved[i * d + k]
+                            - (0..n).map(|j| n as f64 * plan[i][j] * x[j * d + k]).sum::<f64>())
+                        .abs()
+                            < 1e-3
+                    )
+                });
+            }
+        }
+    }
+}
+
+/// The plan with rows of 1/N and columns of `weights`, by scaling the whole matrix.
+fn plain_plan(x: &[f64], weights: &[f64], d: usize) -> Vec<Vec<f64>> {
+    let n = weights.len();
+    let moment = |k: usize, power: i32| (0..n).map(|i| x[i * d + k].powi(power)).sum::<f64>() / n as f64;
+    let scale = d as f64 * (0..d).map(|k| moment(k, 2) - moment(k, 1).powi(2)).fold(0.0, f64::max);
+    let cost =
+        |i: usize, j: usize| 0.5 * (0..d).map(|k| (x[i * d + k] - x[j * d + k]).powi(2)).sum::<f64>() / scale;
+    let mut plan: Vec<Vec<f64>> =
+        (0..n).map(|i| (0..n).map(|j| (-cost(i, j) / 0.5).exp()).collect()).collect();
+    for _ in 0..200 {
+        for (j, weight) in weights.iter().enumerate() {
+            let sum: f64 = plan.iter().map(|row| row[j]).sum();
+            plan.iter_mut().for_each(|row| row[j] *= weight / sum);
+        }
+        for row in &mut plan {
+            let sum: f64 = row.iter().sum();
+            row.iter_mut().for_each(|entry| *entry /= sum * n as f64);
+        }
+    }
+    plan
+}
+
+#[test]
+fn inverted_draws_have_the_conditional_cdfs_of_their_noise() {
+    use crate::backend::cpu::implicit;
+    let (n, d, mut case) = (131, 3, Case::new(1, 131));
+    let lower = |z: f64| 0.5 * libm::erfc(-z / std::f64::consts::SQRT_2);
+    for width in [1.0, 300.0] {
+        let (log_weights, mut noise) = (case.normals(n), case.normals(n * d));
+        (noise[0], noise[4]) = (-6.5, 6.5);
+        let (mean, sd): (Vec<f64>, Vec<f64>) = (
+            case.normals(n * d).iter().map(|z| width * z).collect(),
+            case.normals(n * d).iter().map(|z| (0.5 * z).exp()).collect(),
+        );
+        let mut x = vec![0.0; n * d];
+        implicit::Mixture { log_weights: &log_weights, mean: &mean, sd: &sd, d }.invert(&noise, &mut x, true);
+        for (at, noise) in noise.iter().enumerate() {
+            let (i, k, side) = (at / d, at % d, -noise.signum());
+            let z = |j: usize, l: usize| (x[i * d + l] - mean[j * d + l]) / sd[j * d + l];
+            let share = |j: usize| {
+                (log_weights[j] - (0..k).map(|l| 0.5 * z(j, l).powi(2) + sd[j * d + l].ln()).sum::<f64>())
+                    .exp()
+            };
+            let tail = (0..n).map(|j| share(j) * lower(side * z(j, k))).sum::<f64>()
+                / (0..n).map(share).sum::<f64>();
+            assert!(
+                (tail / lower(side * noise) - 1.0).abs() < 1e-8,
+                "width {width}, draw {i}, coordinate {k}: {tail}"
+            );
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! The product as its users meet it, against exact values, quadrature and finite differences.
+//!
+//! Tests that need data which the repository may not hold are ignored: set `VMPF_DATA` to the folder
+//! that docs/paper.md describes, and pass `--include-ignored`.
+
+mod batches;
+mod cases;
+mod claims;
+#[cfg(feature = "cli")]
+mod command;
+mod drivers;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod faults;
+mod fitting;
+mod gradients;
+mod likelihood;
+mod reference;
+mod states;
+mod support;

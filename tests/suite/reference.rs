@@ -1,0 +1,46 @@
+//! Right answers, by methods that share nothing with the product.
+
+use std::f64::consts::TAU;
+
+use nalgebra::{DMatrix, DVector};
+
+pub fn bell(x: f64, mean: f64, sd: f64) -> f64 {
+    (-0.5 * ((x - mean) / sd).powi(2)).exp() / (sd * TAU.sqrt())
+}
+
+/// log p(y) for x_0 ~ N(0, I), x_t ~ N(A x, Q) and y_t ~ N(x_t, R), as one Gaussian over all of y that is present.
+pub fn joint_gaussian(a: &[f64], q: &[f64], r: &[f64], y: &[f64]) -> f64 {
+    let d = a.len().isqrt();
+    let [a, q, r] = [a, q, r].map(|values| DMatrix::from_row_slice(d, d, values));
+    let (mut covariance, mut state) = (DMatrix::zeros(y.len(), y.len()), DMatrix::identity(d, d));
+    for s in (0..y.len()).step_by(d) {
+        let mut across = state.clone();
+        for t in (s..y.len()).step_by(d) {
+            let block = if s == t { &across + &r } else { across.clone() };
+            covariance.view_mut((t, s), (d, d)).copy_from(&block);
+            covariance.view_mut((s, t), (d, d)).copy_from(&block.transpose());
+            across = &a * across;
+        }
+        state = &a * state * a.transpose() + &q;
+    }
+    let present: Vec<usize> = (0..y.len()).filter(|&at| !y[at].is_nan()).collect();
+    let factor = covariance.select_rows(&present).select_columns(&present).cholesky().unwrap();
+    let y = DVector::from_column_slice(y).select_rows(&present);
+    -0.5 * (y.dot(&factor.solve(&y)) + factor.ln_determinant() + y.len() as f64 * TAU.ln())
+}
+
+/// log p(y) of `models/pound_dollar.toml`, on a grid of states.
+pub fn volatility_quadrature([mu, phi, sigma]: [f64; 3], y: &[f64]) -> f64 {
+    let (stationary, points) = (sigma / (1.0 - phi * phi).sqrt(), 200);
+    let spacing = 14.0 * stationary / points as f64;
+    let grid = DVector::from_fn(points, |i, _| mu - 7.0 * stationary + spacing * i as f64);
+    let moves =
+        DMatrix::from_fn(points, points, |i, j| spacing * bell(grid[i], mu + phi * (grid[j] - mu), sigma));
+    let mut mass = grid.map(|x| spacing * bell(x, mu, stationary));
+    let step = |&y: &f64| {
+        let joint = mass.zip_map(&grid, |mass, x| mass * bell(y, 0.0, (x / 2.0).exp()));
+        mass = &moves * (&joint / joint.sum());
+        joint.sum().ln()
+    };
+    y.iter().map(step).sum()
+}
