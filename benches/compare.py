@@ -57,7 +57,9 @@ JOBS = [
 
 
 def run(command: list[str]) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "VMPF_DATA": str(DATA)}, check=False)
+    done = subprocess.run(
+        command, capture_output=True, text=True, env={**os.environ, "VMPF_DATA": str(DATA)}, check=False
+    )
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
     return done.stdout
@@ -85,7 +87,9 @@ def time_jax(job: Job) -> float:
 
 def time_vmpf(binary: str, job: Job, files: list[Path], device: str) -> float:
     flags = ["--method", job.method, "-n", str(job.particles), "--replicates", str(job.replicates)]
-    flags += ["--resampling", "multinomial", "--device", device, "--json"] + ["--gradient", job.gradient] * bool(job.gradient)
+    flags += ["--resampling", "multinomial", "--device", device, "--json"] + ["--gradient", job.gradient] * bool(
+        job.gradient
+    )
     return float(json.loads(run([binary, "bench", *map(str, files), *flags]))["results"][0]["seconds"])
 
 
@@ -97,7 +101,9 @@ def time_keops(job: Job) -> float:
 
 def row(job: Job, files: list[Path], args: argparse.Namespace) -> list[str]:
     devices = [device for device in args.devices if device in job.targets]
-    rounds = [[time_jax(job), *(time_vmpf(args.vmpf, job, files, device) for device in devices)] for _ in range(args.rounds)]
+    rounds = [
+        [time_jax(job), *(time_vmpf(args.vmpf, job, files, device) for device in devices)] for _ in range(args.rounds)
+    ]
     jax, *ours = map(min, zip(*rounds, strict=True))
     cells = {}
     for device, seconds in zip(devices, ours, strict=True):

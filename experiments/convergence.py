@@ -33,7 +33,10 @@ def main() -> None:
     held = {method: trainer.fit(linear_run("dx25_dy25_sparse", method, 4, "--fix", "beta")) for method in PAPER}
     print_table(
         ["`dx25_dy25_sparse --fix beta`", "Paper", "Ours", "Time"],
-        ([method, f"{PAPER[method]:.2f}", *([ours.bound(), ours.time()] if ours else ["not run", ""])] for method, ours in held.items()),
+        (
+            [method, f"{PAPER[method]:.2f}", *([ours.bound(), ours.time()] if ours else ["not run", ""])]
+            for method, ours in held.items()
+        ),
     )
     trainer.save(figure, "convergence.png")
 

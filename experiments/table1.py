@@ -37,7 +37,14 @@ AFTER_BIASED = {"diagonal": "0.001x25000,0.0001x8000", "triangular": "0.0003x100
 def run_of(kind: str, method: str, particles: int, is_long: bool) -> Run:
     files = (kind, ROOT / "models" / MODELS[kind], DATA / "FRB_H10.csv")
     if method == "VMPF-UG":
-        return Run(*files, method, particles, AFTER_BIASED[kind], ("--clip", "100"), run_of(kind, "VMPF-BG", particles, is_long))
+        return Run(
+            *files,
+            method,
+            particles,
+            AFTER_BIASED[kind],
+            ("--clip", "100"),
+            run_of(kind, "VMPF-BG", particles, is_long),
+        )
     # TMC is still climbing at the end of the short schedules.
     return Run(*files, method, particles, (LONG if is_long or method == "TMC" else SHORT)[kind])
 

@@ -10,7 +10,12 @@ from pathlib import Path
 from training import DATA, ROOT, Run, Trainer, panels, parser_for, plot_history, print_table
 
 # Hidden units, and epochs at the rates 0.001 and 0.0001.
-SETS = {"nottingham": (128, 500, 100), "jsb": (64, 1000, 200), "musedata": (128, 350, 100), "piano-midi": (128, 600, 150)}
+SETS = {
+    "nottingham": (128, 500, 100),
+    "jsb": (64, 1000, 200),
+    "musedata": (128, 350, 100),
+    "piano-midi": (128, 600, 150),
+}
 PAPER = {
     (4, "IWVI"): [-3.86, -7.40, -8.19, -8.78],
     (4, "VSMC"): [-3.38, -7.16, -7.68, -8.39],
@@ -70,11 +75,15 @@ def main() -> None:
         if not result and cell in SHORTENED:
             result = trainer.fit(run_of(cell, trainer.folder, SHORTENED[cell]), not named)
             remark = ", shortened to {} + {} epochs".format(*SHORTENED[cell])
-        ours = f"**{result.report['splits']['test']['per_step']:.2f}**, {result.time()}{remark}" if result else "not run"
+        ours = (
+            f"**{result.report['splits']['test']['per_step']:.2f}**, {result.time()}{remark}" if result else "not run"
+        )
         cells[cell] = f"{PAPER[n, method][list(SETS).index(name)]:.2f} / {ours}"
         if result and n == 4:
             plot_history(all_axes[list(SETS).index(name)], result, "validation", method)
-    print_table(["N", "Method", *SETS], ([str(n), method, *(cells[name, method, n] for name in SETS)] for n, method in PAPER))
+    print_table(
+        ["N", "Method", *SETS], ([str(n), method, *(cells[name, method, n] for name in SETS)] for n, method in PAPER)
+    )
     for name, axes in zip(SETS, all_axes, strict=True):
         axes.set(title=f"{name}, N = 4", ylabel="nats a step, valid split")
         if axes.lines:

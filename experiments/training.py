@@ -96,7 +96,9 @@ class Trainer:
         return self.folder / f"{run.name()}.{suffix}"
 
     def vmpf(self, *words: object) -> str:
-        done = subprocess.run([self.args.vmpf, *map(str, words), "--json"], stdout=subprocess.PIPE, text=True, check=False)
+        done = subprocess.run(
+            [self.args.vmpf, *map(str, words), "--json"], stdout=subprocess.PIPE, text=True, check=False
+        )
         if done.returncode:
             sys.exit("vmpf stopped; the same command goes on from its last checkpoint")
         return done.stdout
@@ -112,7 +114,9 @@ class Trainer:
 
     def train(self, run: Run) -> None:
         if not run.data.exists():
-            sys.exit(f"there is no {run.data}: set VMPF_DATA to the data's folder (docs/paper.md says where to get them)")
+            sys.exit(
+                f"there is no {run.data}: set VMPF_DATA to the data's folder (docs/paper.md says where to get them)"
+            )
         flags = [*METHODS[run.method], *run.flags, "-n", run.particles, "--schedule", run.schedule]
         if run.start:
             self.fit(run.start)

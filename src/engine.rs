@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use crate::backend::cpu::Isa;
-use crate::backend::gpu::{self, Gpu};
+use crate::backend::gpu::{self, Adapter, Gpu};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::filter::{Filter, FilterBuilder, Stream};
 use crate::settings::{Device, Precision};
@@ -24,22 +24,6 @@ pub struct EngineOptions {
     pub adapter: Option<String>,
     /// The CPU threads to use; all, if `None`. Results do not depend on it.
     pub threads: Option<usize>,
-}
-
-/// A GPU, or a software stand-in for one, that wgpu offers.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Adapter {
-    /// The driver's name for it.
-    pub name: String,
-    /// Vulkan, Metal, DX12 or OpenGL.
-    pub backend: String,
-    /// Discrete, integrated, virtual or software.
-    pub kind: String,
-    /// The driver and its version.
-    pub driver: String,
-    /// Whether it runs on the CPU. [`Device::Auto`] never picks such an adapter.
-    pub software: bool,
 }
 
 /// Makes filters, which share its device, pipelines and threads. It is cheap to clone, and may be

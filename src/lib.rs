@@ -70,7 +70,8 @@ mod suggest;
 struct Manual;
 
 pub use data::{Data, DataOptions, Row, RowReader, Split, Transform};
-pub use engine::{Adapter, Engine, EngineOptions};
+pub use backend::gpu::Adapter;
+pub use engine::{Engine, EngineOptions};
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{
     Estimate, Filter, FilterBuilder, SimulateOptions, Simulation, StateOptions, StateRow, States, Stream,

@@ -1,87 +1,19 @@
-//! Finds and opens adapters, and turns all that can go wrong on one into an error.
+//! Opens an adapter, and turns all that can go wrong on it into an error.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use wgpu::Backends;
-
+use super::adapter::{adapters, best, is_software, label};
 use super::dispatch::{Job, Pipeline};
 use super::shader::Shader;
 use super::tuning::Tuning;
-use crate::Adapter;
 use crate::error::{Error, ErrorKind, Result, fail};
 
 pub(super) const STORAGE_BUFFERS: usize = 8;
 
 const HOW_TO_GET_ONE: &str = "install a GPU driver, or a software one (on Debian or Ubuntu: \
     `apt-get install mesa-vulkan-drivers libvulkan1`), or use --device cpu";
-
-/// OpenGL has an instance of its own, so that its libraries are loaded only if nothing else serves.
-static INSTANCES: [LazyLock<wgpu::Instance>; 2] =
-    [LazyLock::new(|| instance(Backends::PRIMARY)), LazyLock::new(|| instance(Backends::GL))];
-
-fn instance(backends: Backends) -> wgpu::Instance {
-    let mut descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
-    descriptor.backends &= backends;
-    descriptor.flags = wgpu::InstanceFlags::empty().with_env();
-    wgpu::Instance::new(descriptor)
-}
-
-pub(super) fn is_software(info: &wgpu::AdapterInfo) -> bool {
-    let name = info.name.to_lowercase();
-    info.device_type == wgpu::DeviceType::Cpu
-        || ["llvmpipe", "swiftshader", "basic render"].iter().any(|known| name.contains(known))
-}
-
-fn adapters_of(instance: &wgpu::Instance) -> Vec<wgpu::Adapter> {
-    let mut adapters = pollster::block_on(instance.enumerate_adapters(Backends::all()));
-    adapters.retain(|adapter| {
-        adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS)
-    });
-    adapters
-}
-
-/// Lower is better.
-fn rank(adapter: &wgpu::Adapter) -> (bool, bool, bool) {
-    let info = adapter.get_info();
-    (is_software(&info), info.backend == wgpu::Backend::Gl, info.device_type != wgpu::DeviceType::DiscreteGpu)
-}
-
-/// All that can run compute shaders, the preferred one first.
-pub(crate) fn adapters() -> Vec<wgpu::Adapter> {
-    let mut adapters: Vec<_> = INSTANCES.iter().flat_map(|instance| adapters_of(instance)).collect();
-    adapters.sort_by_key(rank);
-    adapters
-}
-
-fn best(wanted: impl Fn(&wgpu::AdapterInfo) -> bool) -> Option<wgpu::Adapter> {
-    INSTANCES.iter().find_map(|instance| {
-        adapters_of(instance).into_iter().filter(|adapter| wanted(&adapter.get_info())).min_by_key(rank)
-    })
-}
-
-pub(crate) fn describe(info: &wgpu::AdapterInfo) -> Adapter {
-    let backend = match info.backend {
-        wgpu::Backend::Gl => "OpenGL".to_owned(),
-        wgpu::Backend::Dx12 => "DX12".to_owned(),
-        other => format!("{other:?}"),
-    };
-    let kind = match info.device_type {
-        _ if is_software(info) => "software",
-        wgpu::DeviceType::DiscreteGpu => "discrete",
-        wgpu::DeviceType::IntegratedGpu => "integrated",
-        wgpu::DeviceType::VirtualGpu => "virtual",
-        _ => "other",
-    };
-    let driver = format!("{} {}", info.driver, info.driver_info).trim().to_owned();
-    Adapter { name: info.name.clone(), backend, kind: kind.to_owned(), driver, software: is_software(info) }
-}
-
-fn label(info: &wgpu::AdapterInfo) -> String {
-    let adapter = describe(info);
-    format!("{} ({})", adapter.name, adapter.backend)
-}
 
 /// An open device, with the pipelines made on it so far.
 #[derive(Debug)]

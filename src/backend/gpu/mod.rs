@@ -1,5 +1,6 @@
 //! The GPU back end. The host writes into copies of the buffers, which go to the device just before it needs them.
 
+mod adapter;
 mod device;
 mod dispatch;
 mod fuse;
@@ -15,8 +16,10 @@ mod tuning;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use device::is_software;
-pub(crate) use device::{Gpu, adapters, describe};
+pub use adapter::Adapter;
+use adapter::is_software;
+pub(crate) use adapter::{adapters, describe};
+pub(crate) use device::Gpu;
 use dispatch::Dispatch;
 pub(crate) use memory::Capacity;
 use memory::Memory;

@@ -10,7 +10,7 @@ use super::dispatch::Job;
 use super::shader::{FILES, Shader};
 use super::submit::{Download, Submitter};
 use super::{Gpu, Tuning};
-use crate::ErrorKind;
+use crate::error::ErrorKind;
 
 /// Every variant that a unit test compiles comes through here: it must be valid with no optional
 /// capability, and translate for Metal, DX12 and Vulkan. `scripts/check-shaders` gives the copies to Tint.
