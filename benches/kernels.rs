@@ -42,10 +42,18 @@ fn pair(d: usize, has_own_sd: bool, is_backward: bool) -> Kernel {
     let mut output = graph.log2_mixture(x, bias, mean, precision, Reach::All);
     if is_backward {
         let seed = graph.input(Input::WeightAdjoint, 1);
-        output = graph.reverse(Level::Particle, &[(output, seed)], &|input| input == Input::LogWeights).inputs[0].1;
+        output =
+            graph.reverse(Level::Particle, &[(output, seed)], &|input| input == Input::LogWeights).inputs[0]
+                .1;
     }
-    let (sd, passes) = (["shared", "own"][usize::from(has_own_sd)], ["forward", "both passes"][usize::from(is_backward)]);
-    Kernel { name: format!("pair, {sd} sd, d = {d}, {passes}"), graph, output, elements: PARTICLES * PARTICLES }
+    let (sd, passes) =
+        (["shared", "own"][usize::from(has_own_sd)], ["forward", "both passes"][usize::from(is_backward)]);
+    Kernel {
+        name: format!("pair, {sd} sd, d = {d}, {passes}"),
+        graph,
+        output,
+        elements: PARTICLES * PARTICLES,
+    }
 }
 
 fn noise(d: usize) -> Kernel {
@@ -66,7 +74,10 @@ fn linear(inner: usize, width: usize) -> Kernel {
 fn measure(criterion: &mut Criterion, kernel: &Kernel, gpu: &Arc<Gpu>) -> error::Result<()> {
     let (mut code, outputs) = (Code::new(Level::Particle, 1), [kernel.graph.resolve(kernel.output)]);
     let program = code.program(&kernel.graph, &Request { outputs: &outputs, ..Request::default() });
-    let (frame, capacity) = (Frame { lanes: 1, rows: PARTICLES, stream: 0 }, Capacity { lanes: 1, rows: PARTICLES, ..Capacity::default() });
+    let (frame, capacity) = (
+        Frame { lanes: 1, rows: PARTICLES, stream: 0 },
+        Capacity { lanes: 1, rows: PARTICLES, ..Capacity::default() },
+    );
     let machines: [(&str, Box<dyn Machine<f32>>); 2] = [
         ("cpu", Box::new(Cpu::new(&Compiled::new(&code), true))),
         ("gpu", Box::new(GpuMachine::new(gpu, &code, capacity)?)),
@@ -75,7 +86,8 @@ fn measure(criterion: &mut Criterion, kernel: &Kernel, gpu: &Arc<Gpu>) -> error:
     group.throughput(Throughput::Elements(kernel.elements as u64));
     for (device, mut machine) in machines {
         let mut normals = StandardNormal.sample_iter(HostRng::new(0, Purpose::Simulate, 0));
-        let mut fill = |values: &mut [f32]| values.iter_mut().zip(&mut normals).for_each(|(value, z)| *value = z);
+        let mut fill =
+            |values: &mut [f32]| values.iter_mut().zip(&mut normals).for_each(|(value, z)| *value = z);
         machine.set_frame(frame);
         machine.keys_mut();
         fill(machine.feeds_mut(Level::Constant, 0).unwrap_or_default());
@@ -94,8 +106,11 @@ fn measure(criterion: &mut Criterion, kernel: &Kernel, gpu: &Arc<Gpu>) -> error:
 
 fn main() -> error::Result<()> {
     let (gpu, second) = (Arc::new(Gpu::open(None)?), Duration::from_secs(1));
-    let mut criterion =
-        Criterion::default().sample_size(10).warm_up_time(second / 2).measurement_time(second).configure_from_args();
+    let mut criterion = Criterion::default()
+        .sample_size(10)
+        .warm_up_time(second / 2)
+        .measurement_time(second)
+        .configure_from_args();
     let mut kernels = vec![noise(25), linear(25, 25), linear(64, 176)];
     for (d, has_own_sd) in [(1, false), (4, false), (25, false), (4, true), (88, true)] {
         kernels.extend([false, true].map(|is_backward| pair(d, has_own_sd, is_backward)));

@@ -69,8 +69,8 @@ mod suggest;
 #[doc = include_str!("../docs/library.md")]
 struct Manual;
 
-pub use data::{Data, DataOptions, Row, RowReader, Split, Transform};
 pub use backend::gpu::Adapter;
+pub use data::{Data, DataOptions, Row, RowReader, Split, Transform};
 pub use engine::{Engine, EngineOptions};
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{

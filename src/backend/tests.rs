@@ -135,7 +135,9 @@ impl Case {
                 let matrix = self.values(self.graph[id].args[0]);
                 (0..matrix.len()).map(|e| matrix[e % rows * (matrix.len() / rows) + e / rows]).collect()
             }
-            _ => self.values(id).to_vec(),
+            crate::graph::Op::Spread => vec![self.feed(self.graph[id].args[0])[0]; self.graph[id].width],
+            crate::graph::Op::Input(_) => self.values(id).to_vec(),
+            other => panic!("the cases have no feed made by {other:?}"),
         }
     }
 

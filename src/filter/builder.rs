@@ -8,7 +8,7 @@ use crate::settings::{Choices, Gradient, Method, Precision, Resampling};
 use crate::{Data, Engine, Model};
 
 /// Sets up a [`Filter`] or a [`Stream`]. Settings that contradict each other are refused by `build`.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 #[must_use]
 pub struct FilterBuilder<Built = Filter> {
     engine: Engine,
@@ -17,6 +17,16 @@ pub struct FilterBuilder<Built = Filter> {
     observed: usize,
     choices: Choices,
     built: PhantomData<fn() -> Built>,
+}
+
+// A derived one would ask that what is built can be cloned too.
+impl<Built> Clone for FilterBuilder<Built> {
+    fn clone(&self) -> Self {
+        Self {
+            choices: self.choices.clone(),
+            ..Self::new(&self.engine, &self.model, self.data.clone(), self.observed)
+        }
+    }
 }
 
 impl<Built> FilterBuilder<Built> {

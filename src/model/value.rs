@@ -34,6 +34,16 @@ impl Value {
         Self::from_csv(Path::new(text))
     }
 
+    /// An array of any shape, row by row, as [`Param::shape`](crate::Param::shape) and
+    /// [`Param::values`](crate::Param::values) give it.
+    pub fn array(shape: &[usize], values: impl Into<Vec<f64>>) -> Result<Self> {
+        let values = values.into();
+        if shape.iter().try_fold(1_usize, |count, &length| count.checked_mul(length)) != Some(values.len()) {
+            fail!(Usage, "{} values do not fill {}", values.len(), shape_in_words(shape));
+        }
+        Ok(Self::new(shape.to_vec(), values))
+    }
+
     pub(crate) fn new(shape: Vec<usize>, values: Vec<f64>) -> Self {
         Self { shape, values, ragged: false }
     }

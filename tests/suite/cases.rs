@@ -52,7 +52,7 @@ fn missing_coordinates_are_integrated_out() {
 
 #[test]
 fn a_matrix_that_is_not_symmetric_is_not_transposed() {
-    let (y, q) = ([1.5, -1.0, 0.2, 1.4, 1.8, -0.3], [1.0, -0.4, -0.4, 0.5]);
+    let (y, q) = ([-0.5, 2.0, 0.9, 0.4, 1.2, -0.3], [1.0, -0.4, -0.4, 0.5]);
     let transition = "mvnormal([[0.9, 0.5], [0, 0.3]] @ x, cov = [[1, -0.4], [-0.4, 0.5]])";
     let exact = joint_gaussian(&[0.9, 0.5, 0.0, 0.3], &q, &IDENTITY, &y);
     assert!((exact - joint_gaussian(&[0.9, 0.0, 0.5, 0.3], &q, &IDENTITY, &y)).abs() > 0.2);

@@ -13,7 +13,7 @@ fn a_whole_fit_and_filter() {
     model.set("r", 600.0).and_then(|()| model.fix("q")).unwrap();
     let mut filter = GPU.filter(&model, &data).proposal("guided").particles(100).build().unwrap();
     let mut options = FitOptions::default();
-    options.schedule = Some("0.15x15,0.05x15".parse().unwrap());
+    options.schedule = Some("0.15x10,0.03x20".parse().unwrap());
     model.load_params(&filter.fit(&options).unwrap().params).unwrap();
     let at = |r: f64| {
         let mut model = model.clone();

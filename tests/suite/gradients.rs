@@ -1,6 +1,6 @@
 //! Gradients against finite differences, quadrature and the exact score.
 
-use vmpf::{Data, Engine, FilterBuilder, Gradient, Method, Model, Precision, Resampling};
+use vmpf::{Data, Engine, FilterBuilder, Gradient, Method, Model, Precision, Resampling, Value};
 
 use crate::reference::bell;
 use crate::support::*;
@@ -31,7 +31,7 @@ fn differences(filter: FilterBuilder) -> Vec<Option<f64>> {
             let moved = |by: f64| {
                 let (mut params, mut values) = (start.clone(), param.values().to_vec());
                 values[at] += by;
-                params.set(param.name(), values).ok().map(|()| params)
+                params.set(param.name(), Value::array(param.shape(), values).unwrap()).ok().map(|()| params)
             };
             let ends =
                 moved(step).zip(moved(-step)).map(|(up, down)| filter.bound_each(&[up, down], 2).unwrap());

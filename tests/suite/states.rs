@@ -48,7 +48,7 @@ fn particle_states_are_kalman_s() {
     let numbers: [fn(Summary) -> f64; 5] = [|s| s.mean, |s| s.sd, |s| s.q05, |s| s.q50, |s| s.q95];
     for engine in engines() {
         for method in [Method::Mpf, Method::Smc] {
-            let runs: Vec<States> = (0..RUNS)
+            let runs: Vec<States> = (0..4 * RUNS)
                 .map(|seed| {
                     states(engine.filter(&model, &data).method(method).particles(2000).seed(seed), true, 1, 0)
                 })
@@ -60,7 +60,7 @@ fn particle_states_are_kalman_s() {
                     for (at, expected) in summaries(row).into_iter().enumerate() {
                         let (mean, error) =
                             mean_and_error(runs.iter().map(|run| number(summaries(&run.rows[step])[at])));
-                        assert!(error < 0.03);
+                        assert!(error < 0.015);
                         squares.push(((mean - number(expected)) / error).powi(2));
                     }
                 }

@@ -85,4 +85,3 @@ pub(super) fn label(info: &wgpu::AdapterInfo) -> String {
     let adapter = describe(info);
     format!("{} ({})", adapter.name, adapter.backend)
 }
-
