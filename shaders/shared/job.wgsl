@@ -21,7 +21,7 @@ struct Job {
     resumes: u32,
     // Workgroups that divide the range among them, each with an output of its own.
     splits: u32,
-    // Where lane 0's feed starts, or for the map kernel its step record.
+    // Where lane 0's feed starts; for the map kernel its step record; for the pair kernel its panel.
     feed_offset: u32,
     // The noise's counter for this step.
     stream: u32,

@@ -2,11 +2,16 @@
 // registers and loops over the other side's quads (pack.wgsl). LANE_THREADS threads serve a lane,
 // so short lanes share a workgroup. With TILE, they have one lane, and stage that many quads at a
 // time in workgroup memory. No thread returns early: barriers must be reached by all.
+// With WINDOW, a dispatch has one lane, and only its panel of quads is bound, as a uniform buffer.
 // Each pass declares its output as `sums`, laid out as `Op::Pair` or `Op::PairBack` says.
 
 #include "shared/job.wgsl"
 
+#if WINDOW
+@group(0) @binding(1) var<uniform> quads: array<vec4u, WINDOW>;
+#else
 @group(0) @binding(1) var<storage, read> quads: array<vec4u>;
+#endif
 
 struct Place {
     // The thread's first row in its lane; the others follow at LANE_THREADS apart.
@@ -68,7 +73,11 @@ fn bits_of(place: Place, quad: u32, index: u32) -> vec4u {
 fn stage(first_quad: u32, start: u32, quad: u32, end: u32, local: u32) {}
 
 fn bits_of(place: Place, quad: u32, index: u32) -> vec4u {
+#if WINDOW
+    return quads[(quad - job.range_start) * FIELDS + job.feed_offset + index];
+#else
     return quads[(place.first_quad + quad) * FIELDS + index];
+#endif
 }
 #endif
 

@@ -33,6 +33,16 @@ pub(super) static GPUS: LazyLock<Vec<(&str, Arc<Gpu>)>> = LazyLock::new(|| {
     let eager = |tuning: Tuning| Tuning { busy_threads: 256, ..tuning };
     let tunings = [
         ("software", Tuning::SOFTWARE),
+        (
+            "software, as if large",
+            Tuning {
+                large_from: 0,
+                window_bytes: 16 << 10,
+                part_rows: 512,
+                pair_rows: 4,
+                ..Tuning::SOFTWARE
+            },
+        ),
         ("integrated", eager(Tuning::INTEGRATED)),
         ("discrete", eager(Tuning::DISCRETE)),
         ("cramped", CRAMPED),

@@ -2,9 +2,8 @@
 
 use fearless_simd::prelude::*;
 
-use super::buffer::{Buffer, Rows};
+use super::buffer::Rows;
 use super::math;
-use super::registers::Task;
 use super::simd::{Isa, MAX_LANES, Real, Vector, load, splat, vectorized};
 use crate::graph::{Func, LOG_ZERO};
 
@@ -27,36 +26,8 @@ pub(super) fn map<T: Real>(func: Func, args: [Flat<'_, T>; 3], rows: Rows, out: 
     });
 }
 
-/// Runs tasks up to the first that is not a map of at most one block, and returns the rest. With
-/// a few particles a map takes nanoseconds, so choosing the instruction set for each would show.
 #[inline(always)]
-pub(super) fn small_maps<'t, T: Real, S: Simd>(
-    simd: S,
-    mut tasks: &'t [Task],
-    count: usize,
-    registers: &mut [Buffer<T>],
-) -> &'t [Task] {
-    while let [task, rest @ ..] = tasks {
-        let Some((func, sources)) = task.map.filter(|_| count <= task.block_rows) else { break };
-        let len = (count * task.width).next_multiple_of(MAX_LANES);
-        let mut out = std::mem::take(&mut registers[task.out]);
-        out.fit(len);
-        apply(
-            simd,
-            func,
-            &registers[sources[0]],
-            &registers[sources[1]],
-            &registers[sources[2]],
-            &mut out[..len],
-        );
-        registers[task.out] = out;
-        tasks = rest;
-    }
-    tasks
-}
-
-#[inline(always)]
-fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: &[T], out: &mut [T]) {
+pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: &[T], out: &mut [T]) {
     let len = Vector::<T, S>::LEN;
     let (zero, one) = (splat::<T, S>(simd, 0.0), splat::<T, S>(simd, 1.0));
     let (a, b, c) = (&a[..out.len()], &b[..out.len()], &c[..out.len()]);

@@ -13,6 +13,7 @@ mod pair_plain;
 mod registers;
 mod rows;
 pub(crate) mod simd;
+mod small;
 
 use std::sync::Arc;
 
@@ -86,6 +87,7 @@ impl<T: Real> State<T> {
         self.frame.lanes * self.frame.rows
     }
 
+    #[inline(always)]
     fn view(&self, arg: &Arg) -> View<'_, T> {
         match arg.place {
             Place::Register(register) | Place::Tile(register) => {
@@ -252,8 +254,8 @@ impl<T: Real> Machine<T> for Cpu<T> {
         }
         let (mut tasks, count, isa) = (routine.tasks.as_slice(), state.count(), Isa::get());
         while let [task, rest @ ..] = tasks {
-            if task.map.is_some() && count <= task.block_rows {
-                tasks = vectorized!(isa, simd => map::small_maps(simd, tasks, count, &mut state.registers));
+            if task.simple.is_some() && count <= task.block_rows {
+                tasks = vectorized!(isa, simd => small::run(simd, tasks, state));
             } else {
                 state.perform(task);
                 tasks = rest;

@@ -30,8 +30,18 @@ pub(super) struct Task {
     /// Writes one block of rows only.
     pub(super) is_tile: bool,
     pub(super) block_rows: usize,
-    /// For a map: its function and three registers, the first repeated for those that it lacks.
-    pub(super) map: Option<(Func, [usize; 3])>,
+    pub(super) simple: Option<Simple>,
+}
+
+/// What a task comes to, for those that `small::run` takes.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Simple {
+    /// Three registers, the first repeated for those that the function lacks.
+    Map(Func, [usize; 3]),
+    /// Each row's coordinates from this one on.
+    Copy(Arg, usize),
+    Fill(Arg),
+    Sum(Arg),
 }
 
 impl Task {
@@ -40,8 +50,17 @@ impl Task {
             Place::Register(register) | Place::Tile(register) => register,
             Place::Feed(..) => unreachable!("a map's feeds are tiled"),
         };
-        let map = if let Op::Map(func) = op { Some((func, [0, 1, 2].map(register))) } else { None };
-        Self { op, args, out, width, is_tile, block_rows: Rows::block(width), map }
+        let simple = match op {
+            Op::Map(func) => Some(Simple::Map(func, [0, 1, 2].map(register))),
+            Op::Spread if args[0].width == 1 => Some(Simple::Fill(args[0])),
+            Op::Spread => Some(Simple::Copy(args[0], 0)),
+            Op::Window(skip @ 0..) if skip as usize + width <= args[0].width => {
+                Some(Simple::Copy(args[0], skip as usize))
+            }
+            Op::Sum => Some(Simple::Sum(args[0])),
+            _ => None,
+        };
+        Self { op, args, out, width, is_tile, block_rows: Rows::block(width), simple }
     }
 }
 

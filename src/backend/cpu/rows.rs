@@ -26,7 +26,7 @@ impl<'a, T> View<'a, T> {
 
 /// Row r of `out` is the `width` numbers that start at `start(r)`.
 #[inline(always)]
-fn copy_rows<T: Real, S: Simd>(
+pub(super) fn copy_rows<T: Real, S: Simd>(
     simd: S,
     from: &[T],
     width: usize,
@@ -47,7 +47,13 @@ fn copy_rows<T: Real, S: Simd>(
 }
 
 #[inline(always)]
-fn fill_rows<T: Real, S: Simd>(simd: S, from: View<'_, T>, width: usize, range: Range<usize>, out: &mut [T]) {
+pub(super) fn fill_rows<T: Real, S: Simd>(
+    simd: S,
+    from: View<'_, T>,
+    width: usize,
+    range: Range<usize>,
+    out: &mut [T],
+) {
     if from.stride == 0 {
         return out[..range.len() * width].fill(from.values[0]);
     }
@@ -197,7 +203,7 @@ fn sum_of<T: Real, S: Simd>(simd: S, values: &[T], count: usize) -> T {
 }
 
 #[inline(always)]
-fn sum_each<T: Real, S: Simd>(simd: S, from: View<'_, T>, range: Range<usize>, out: &mut [T]) {
+pub(super) fn sum_each<T: Real, S: Simd>(simd: S, from: View<'_, T>, range: Range<usize>, out: &mut [T]) {
     for (out, row) in out.iter_mut().zip(range) {
         *out = sum_of::<T, S>(simd, &from.values[row * from.stride..], from.width);
     }

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::adapter::{adapters, best, is_software, label};
-use super::dispatch::{Job, Pipeline};
+use super::dispatch::Pipeline;
 use super::shader::Shader;
 use super::tuning::Tuning;
 use crate::error::{Error, ErrorKind, Result, fail};
@@ -88,6 +88,11 @@ impl Gpu {
         tuning.binding_bytes = (tuning.binding_bytes as u64)
             .min(limits.max_storage_buffer_binding_size)
             .min(limits.max_buffer_size / 2) as usize;
+        if limits.max_uniform_buffer_binding_size.min(tuning.binding_bytes as u64 / 2)
+            < tuning.window_bytes as u64
+        {
+            tuning.window_bytes = 0;
+        }
         Ok(Self { device, queue, tuning, name, pipelines: Mutex::default(), turn: Mutex::default() })
     }
 
@@ -129,21 +134,18 @@ impl Gpu {
         if let Some(known) = pipelines.get(shader) {
             return Ok(Arc::clone(known));
         }
+        let uniforms = 1 + usize::from(shader.has("WINDOW"));
         let entry = |binding: usize| wgpu::BindGroupLayoutEntry {
             binding: binding as u32,
             visibility: wgpu::ShaderStages::COMPUTE,
             ty: wgpu::BindingType::Buffer {
-                ty: if binding == 0 {
+                ty: if binding < uniforms {
                     wgpu::BufferBindingType::Uniform
                 } else {
                     wgpu::BufferBindingType::Storage { read_only: binding <= reads }
                 },
-                has_dynamic_offset: binding == 0,
-                min_binding_size: wgpu::BufferSize::new(if binding == 0 {
-                    size_of::<Job>() as u64
-                } else {
-                    0
-                }),
+                has_dynamic_offset: binding < uniforms,
+                min_binding_size: None,
             },
             count: None,
         };
@@ -176,7 +178,7 @@ impl Gpu {
                 },
                 cache: None,
             });
-            Ok(Arc::new(Pipeline::new(pipeline, bindings)))
+            Ok(Arc::new(Pipeline::new(pipeline, bindings, uniforms)))
         })?;
         pipelines.insert(shader.clone(), Arc::clone(&pipeline));
         Ok(pipeline)
@@ -205,7 +207,10 @@ impl Gpu {
         }
         self.buffer(
             4 * numbers,
-            wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC | wgpu::BufferUsages::COPY_DST,
+            wgpu::BufferUsages::STORAGE
+                | wgpu::BufferUsages::UNIFORM
+                | wgpu::BufferUsages::COPY_SRC
+                | wgpu::BufferUsages::COPY_DST,
         )
     }
 }

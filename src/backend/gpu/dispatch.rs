@@ -35,13 +35,19 @@ pub(super) struct Job {
 pub(super) struct Pipeline {
     pub(super) pipeline: wgpu::ComputePipeline,
     pub(super) bindings: wgpu::BindGroupLayout,
+    /// How many of the first bindings are uniform buffers: the job, and perhaps a window.
+    pub(super) uniforms: usize,
     /// The bits of the work that it has been seen to do in a second.
     rate: AtomicU64,
 }
 
 impl Pipeline {
-    pub(super) fn new(pipeline: wgpu::ComputePipeline, bindings: wgpu::BindGroupLayout) -> Self {
-        Self { pipeline, bindings, rate: AtomicU64::new(FIRST_RATE.to_bits()) }
+    pub(super) fn new(
+        pipeline: wgpu::ComputePipeline,
+        bindings: wgpu::BindGroupLayout,
+        uniforms: usize,
+    ) -> Self {
+        Self { pipeline, bindings, uniforms, rate: AtomicU64::new(FIRST_RATE.to_bits()) }
     }
 
     pub(super) fn rate(&self) -> f64 {
@@ -62,6 +68,8 @@ pub(super) struct Dispatch {
     pub(super) bind_group: wgpu::BindGroup,
     pub(super) job: Job,
     pub(super) grid: Grid,
+    /// The byte at which the window starts, if the pipeline has one.
+    pub(super) window: u32,
     /// A workgroup's work, in operations on one number.
     pub(super) group_work: f64,
     /// All lanes count as one long one: their sums go to one record.

@@ -13,6 +13,9 @@ use crate::graph::{Id, Level, Op};
 /// Parts are multiples of this many rows, so that pairs of draws and ranges of shifts do not cross them.
 pub(super) const PART_MULTIPLE: usize = 256;
 
+/// Unused rows after each coordinate. A stride that is a power of two would put all of a row in one set of a cache.
+const STRIDE_PADDING: usize = 32;
+
 /// What a machine is made for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Capacity {
@@ -57,7 +60,9 @@ pub(super) fn rows_in_binding(tuning: &Tuning, code: &Code, particles: usize) ->
     let pair_width = |width: usize, d: usize| (tuning.splits(particles) * width).max(2 * d + 2);
     let pairs = code.instructions().filter(|each| matches!(each.op, Op::Pair(..) | Op::PairBack(..)));
     let widest = pairs.map(|each| pair_width(each.width, each.args[0].width)).fold(code.widest(), usize::max);
-    (tuning.binding_bytes / 4 / widest).min(tuning.part_rows)
+    ((tuning.binding_bytes - tuning.window_bytes) / 4 / widest)
+        .saturating_sub(STRIDE_PADDING)
+        .min(tuning.part_rows)
 }
 
 impl Region {
@@ -108,7 +113,7 @@ impl Memory {
 
     /// From one coordinate of a row to the next.
     pub(super) fn stride(&self) -> usize {
-        self.capacity.lanes * self.part_rows
+        self.capacity.lanes * self.part_rows + STRIDE_PADDING
     }
 
     /// A part's rows within a lane.

@@ -96,7 +96,7 @@ impl GpuMachine {
     /// The most lanes of this many particles that one machine can hold; 0 if even one needs several parts.
     pub(crate) fn max_lanes(gpu: &Gpu, code: &Code, particles: usize) -> usize {
         (memory::rows_in_binding(&gpu.tuning, code, particles)
-            / particles.next_multiple_of(4 * pair::MAX_QUADS))
+            / particles.next_multiple_of(4 * tuning::MAX_QUADS))
         .min(MAX_LANES)
     }
 

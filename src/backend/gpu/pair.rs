@@ -6,13 +6,10 @@ use super::dispatch::{Dispatch, Job};
 use super::memory::{PART_MULTIPLE, Tensor};
 use super::planner::{Launch, Planner};
 use super::shader::Shader;
-use super::tuning::{LOOP_BUDGET, Tuning};
+use super::tuning::{LOOP_BUDGET, MAX_QUADS, Tuning, WINDOW_ALIGNMENT};
 use crate::error::Result;
 use crate::graph::code::Instruction;
 use crate::graph::{Form, Func, Op, Reach};
-
-/// The most quads that share one running maximum. A lane's packed rows are padded to a multiple of that many.
-pub(super) const MAX_QUADS: usize = 4;
 
 /// How a tensor goes into the quads: see `pack.wgsl`.
 #[derive(Clone, Copy)]
@@ -42,12 +39,14 @@ impl<'t> Packed<'t> {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Direction {
+    /// A try at the forward sums with no running maximum.
+    Unshifted,
     Forward,
     ByRows,
     ByColumns,
 }
 
-/// One of the three passes.
+/// One pass over all pairs.
 struct Pass<'t> {
     direction: Direction,
     own: Vec<&'t Tensor>,
@@ -58,6 +57,8 @@ struct Pass<'t> {
     /// It takes `pair_wide.wgsl`, which holds none of them.
     is_wide: bool,
     quads: usize,
+    /// It reads its quads through the uniform window.
+    has_window: bool,
 }
 
 impl<'t> Pass<'t> {
@@ -75,7 +76,7 @@ impl<'t> Pass<'t> {
             [Packed::new(bias, 1, Pad::Bias), Packed { is_half, ..Packed::new(mean, d, Pad::Zero) }];
         let columns = columns.into_iter().chain(extra_if(Form::PerComponent)).collect();
         let (mut own, other, registers) = match direction {
-            Direction::Forward => (vec![x], columns, d),
+            Direction::Unshifted | Direction::Forward => (vec![x, x], columns, d),
             Direction::ByRows => (vec![x, &args[3], &args[4], extra], columns, 2 * d),
             Direction::ByColumns => {
                 let rows = [
@@ -98,13 +99,17 @@ impl<'t> Pass<'t> {
             (Direction::Forward, ..=8) => 2,
             _ => 1,
         };
-        Self { direction, own, other, d, registers, is_wide, quads }
+        Self { direction, own, other, d, registers, is_wide, quads, has_window: false }
+    }
+
+    fn fields(&self) -> usize {
+        self.other.iter().map(Packed::fields).sum()
     }
 
     fn file(&self) -> &'static str {
         match self.direction {
             _ if self.is_wide => "pair_wide.wgsl",
-            Direction::Forward => "pair.wgsl",
+            Direction::Unshifted | Direction::Forward => "pair.wgsl",
             Direction::ByRows => "pair_back_rows.wgsl",
             Direction::ByColumns => "pair_back_columns.wgsl",
         }
@@ -124,13 +129,24 @@ impl Planner<'_> {
             each.op == Op::Map(Func::RoundHalf) && Some(each.id) == instruction.args[2].value()
         };
         let is_half = is_forward && self.code.instructions().any(is_rounded);
-        let directions: &[Direction] =
-            if is_forward { &[Direction::Forward] } else { &[Direction::ByRows, Direction::ByColumns] };
-        let passes: Vec<Pass<'_>> = directions
-            .iter()
-            .map(|&direction| Pass::new(direction, form, args, d, is_half, &self.tuning))
-            .collect();
-        let (splits, width) = (self.tuning.splits(self.memory.capacity.rows), instruction.width);
+        let (tuning, n) = (self.tuning, self.memory.capacity.rows);
+        let is_large = n.saturating_mul(n).saturating_mul(d + 4) >= tuning.large_from;
+        let rescues = is_forward && is_large && form == Form::Shared && d <= tuning.unshifted_to;
+        let unshifted = self.memory.take(1)?;
+        let pass = |direction| {
+            let pass = Pass::new(direction, form, args, d, is_half, &tuning);
+            Pass { has_window: is_large && tuning.window_quads(pass.fields()) > 0, ..pass }
+        };
+        let passes = match (is_forward, rescues) {
+            (false, _) => vec![pass(Direction::ByRows), pass(Direction::ByColumns)],
+            (true, false) => vec![pass(Direction::Forward)],
+            // A rescue seldom loops, so it should take few dispatches.
+            (true, true) => vec![
+                pass(Direction::Unshifted),
+                Pass { own: vec![&args[0], &unshifted], has_window: false, ..pass(Direction::Forward) },
+            ],
+        };
+        let (splits, width) = (tuning.splits(n), instruction.width);
         let partial = if splits > 1 {
             Some(self.memory.scratch("splits", splits * width * self.memory.stride())?)
         } else {
@@ -145,9 +161,11 @@ impl Planner<'_> {
         ];
         for own in self.memory.parts() {
             for pass in &passes {
-                self.memory.parts().try_for_each(|other| {
-                    self.sweep(pass, &constants, own, other, partial.as_ref().unwrap_or(&out[own]))
-                })?;
+                let is_try = pass.direction == Direction::Unshifted;
+                let out = if is_try { &unshifted[own] } else { partial.as_ref().unwrap_or(&out[own]) };
+                let role = [("UNSHIFTED", usize::from(is_try)), ("RESCUES", usize::from(rescues && !is_try))];
+                let constants = [&constants[..], &role].concat();
+                self.memory.parts().try_for_each(|other| self.sweep(pass, &constants, own, other, out))?;
             }
             if let Some(partial) = &partial {
                 self.launch(Launch {
@@ -161,15 +179,16 @@ impl Planner<'_> {
                 })?;
             }
         }
+        self.memory.give_back(1, unshifted);
         Ok(())
     }
 
     /// Packs part `other`, and returns the buffer, its fields, and its quads for each lane.
     fn pack(&mut self, pass: &Pass<'_>, other: usize) -> Result<(wgpu::Buffer, usize, usize)> {
-        let fields: usize = pass.other.iter().map(Packed::fields).sum();
+        let (fields, slack) = (pass.fields(), if pass.has_window { self.tuning.window_bytes / 4 } else { 0 });
         let quads = self.memory.rows(other).len().div_ceil(4 * pass.quads) * pass.quads;
         let (buffer, mut first) =
-            (self.memory.scratch("quads", self.memory.capacity.lanes * quads * fields * 4)?, 0);
+            (self.memory.scratch("quads", self.memory.capacity.lanes * quads * fields * 4 + slack)?, 0);
         for packed in &pass.other {
             let place =
                 [("FIELDS", fields), ("FIRST", first), ("COUNT", packed.fields()), ("QUADS", pass.quads)];
@@ -210,7 +229,8 @@ impl Planner<'_> {
             (tuning.pair_registers / pass.registers).min(tuning.pair_rows)
         };
         let rows = 1 << most_rows.min(filling).min(n).max(1).ilog2();
-        let lane_threads = n.div_ceil(rows).next_power_of_two().min(threads);
+        let lane_threads =
+            if pass.has_window { threads } else { n.div_ceil(rows).next_power_of_two().min(threads) };
         let is_tiled = lane_threads == threads && !pass.is_wide;
         let tile = if is_tiled { tuning.tile_bytes / (16 * fields) / pass.quads * pass.quads } else { 0 };
         let shape = [
@@ -219,9 +239,10 @@ impl Planner<'_> {
             ("QUADS", pass.quads),
             ("FIELDS", fields),
             ("TILE", tile),
+            ("WINDOW", if pass.has_window { tuning.window_bytes / 16 } else { 0 }),
         ];
         let side = [
-            ("BACK", usize::from(pass.direction != Direction::Forward)),
+            ("BACK", usize::from(matches!(pass.direction, Direction::ByRows | Direction::ByColumns))),
             ("BY_COLUMNS", usize::from(pass.direction == Direction::ByColumns)),
         ];
         // The wide kernel first clears its sums, then loops over the coordinates twice for every few quads.
@@ -232,16 +253,14 @@ impl Planner<'_> {
             (false, _) => LOOP_BUDGET / (3 + fields.div_ceil(threads)),
         };
         let span = (tuning.panel / 4).min(affordable).next_multiple_of(MAX_QUADS) * splits;
+        let span = if pass.has_window { span.min(tuning.window_quads(fields)) } else { span };
+        let lane_groups = self.memory.rows(own).len().div_ceil(lane_threads * rows) * splits;
         let dispatch = self.bind(Launch {
             shader: Shader::new(pass.file(), threads, &[constants, &shape, &side].concat()),
             reads: [&buffer].into_iter().chain(pass.own.iter().map(|tensor| &tensor[own])).collect(),
             writes: vec![out],
             job: Job { splits: splits as u32, ..self.memory.job(own, other) },
-            grid: Arc::new(move |job| {
-                (job.lanes as usize).div_ceil(threads / lane_threads)
-                    * (job.rows as usize).div_ceil(lane_threads * rows)
-                    * splits
-            }),
+            grid: Arc::new(move |job| (job.lanes as usize).div_ceil(threads / lane_threads) * lane_groups),
             thread_work: 0,
         })?;
         for start in (0..quads).step_by(span) {
@@ -254,7 +273,22 @@ impl Planner<'_> {
             };
             let group_work =
                 (threads * rows * 4 * (end - start).div_ceil(splits) * (3 * pass.registers + 20)) as f64;
-            self.dispatches.push(Dispatch { job, group_work, ..dispatch.clone() });
+            if !pass.has_window {
+                self.dispatches.push(Dispatch { job, group_work, ..dispatch.clone() });
+                continue;
+            }
+            for lane in 0..self.memory.capacity.lanes {
+                let byte = 16 * (lane * quads + start) * fields;
+                let (first_group, feed_offset) =
+                    ((lane * lane_groups) as u32, (byte % WINDOW_ALIGNMENT / 16) as u32);
+                self.dispatches.push(Dispatch {
+                    job: Job { first_group, feed_offset, ..job },
+                    grid: Arc::new(move |job| if lane < job.lanes as usize { lane_groups } else { 0 }),
+                    window: (byte - byte % WINDOW_ALIGNMENT) as u32,
+                    group_work,
+                    ..dispatch.clone()
+                });
+            }
         }
         Ok(())
     }

@@ -145,6 +145,7 @@ impl<'a> Planner<'a> {
             bind_group,
             job: launch.job,
             grid: launch.grid,
+            window: 0,
             group_work,
             joins_lanes: false,
         })

@@ -83,6 +83,10 @@ impl Shader {
         self.constants.iter().find(|(known, _)| *known == name).expect("shaders name only given constants").1
     }
 
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.constants.iter().any(|&(known, value)| known == name && value > 0)
+    }
+
     pub(super) fn source(&self) -> String {
         let mut text: String =
             self.constants.iter().map(|(name, value)| format!("const {name} = {value}u;\n")).collect();

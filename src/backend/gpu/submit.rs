@@ -23,7 +23,7 @@ const STAMP_BYTES: usize = 16;
 const STAGING_BYTES: usize = 32 << 20;
 
 enum Command {
-    Dispatch { pipeline: Arc<Pipeline>, bind_group: wgpu::BindGroup, groups: u32, seconds: f64 },
+    Dispatch { pipeline: Arc<Pipeline>, bind_group: wgpu::BindGroup, window: u32, groups: u32, seconds: f64 },
     Copy { from: wgpu::Buffer, to: wgpu::Buffer },
 }
 
@@ -47,19 +47,19 @@ pub(super) struct Submitter {
     staging: wgpu::Buffer,
 }
 
-fn bind(
+fn bind<'b>(
     gpu: &Gpu,
     pipeline: &Pipeline,
-    jobs: &wgpu::Buffer,
-    buffers: &[&wgpu::Buffer],
+    jobs: &'b wgpu::Buffer,
+    buffers: &[&'b wgpu::Buffer],
 ) -> Result<wgpu::BindGroup> {
-    let job =
-        wgpu::BufferBinding { buffer: jobs, offset: 0, size: wgpu::BufferSize::new(size_of::<Job>() as u64) };
-    let resources = [wgpu::BindingResource::Buffer(job)]
-        .into_iter()
-        .chain(buffers.iter().map(|buffer| buffer.as_entire_binding()));
-    let entries: Vec<_> =
-        resources.zip(0..).map(|(resource, binding)| wgpu::BindGroupEntry { binding, resource }).collect();
+    let sizes = &[size_of::<Job>(), gpu.tuning.window_bytes][..pipeline.uniforms];
+    let entry = |(binding, buffer): (usize, &'b wgpu::Buffer)| {
+        let size = sizes.get(binding).and_then(|&size| wgpu::BufferSize::new(size as u64));
+        let resource = wgpu::BindingResource::Buffer(wgpu::BufferBinding { buffer, offset: 0, size });
+        wgpu::BindGroupEntry { binding: binding as u32, resource }
+    };
+    let entries: Vec<_> = [jobs].iter().chain(buffers).copied().enumerate().map(entry).collect();
     gpu.guarded(|| {
         Ok(gpu.device.create_bind_group(&wgpu::BindGroupDescriptor {
             label: None,
@@ -115,7 +115,13 @@ impl Submitter {
                     .min(MAX_GROUPS);
             let (pipeline, bind_group, seconds) =
                 (Arc::clone(&dispatch.pipeline), dispatch.bind_group.clone(), groups as f64 * group_seconds);
-            self.commands.push(Command::Dispatch { pipeline, bind_group, groups: groups as u32, seconds });
+            self.commands.push(Command::Dispatch {
+                pipeline,
+                bind_group,
+                window: dispatch.window,
+                groups: groups as u32,
+                seconds,
+            });
             self.slots.extend_from_slice(bytemuck::bytes_of(&job));
             self.slots.resize(self.slots.len().next_multiple_of(SLOT_BYTES), 0);
             self.seconds += seconds;
@@ -229,6 +235,7 @@ impl Submitter {
         let stamp = Command::Dispatch {
             pipeline: Arc::clone(pipeline),
             bind_group: bind_group.clone(),
+            window: 0,
             groups: 1,
             seconds: 0.0,
         };
@@ -239,12 +246,16 @@ impl Submitter {
                     pass = None;
                     encoder.copy_buffer_to_buffer(from, 0, to, 0, from.size());
                 }
-                Command::Dispatch { pipeline, bind_group, groups, .. } => {
+                Command::Dispatch { pipeline, bind_group, window, groups, .. } => {
                     let pass = pass.get_or_insert_with(|| {
                         encoder.begin_compute_pass(&wgpu::ComputePassDescriptor::default()).forget_lifetime()
                     });
                     pass.set_pipeline(&pipeline.pipeline);
-                    pass.set_bind_group(0, bind_group, &[(slot % JOB_SLOTS * SLOT_BYTES) as u32]);
+                    pass.set_bind_group(
+                        0,
+                        bind_group,
+                        &[(slot % JOB_SLOTS * SLOT_BYTES) as u32, *window][..pipeline.uniforms],
+                    );
                     pass.dispatch_workgroups(*groups, 1, 1);
                     slot += 1;
                 }

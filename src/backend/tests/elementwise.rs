@@ -115,7 +115,7 @@ fn noise_is_the_same_everywhere_and_standard_normal() {
             .check(
                 "noise",
                 &[noise],
-                Check { adjoints: false, gpus: if rows > 1000 { 1 } else { 4 }, ..USUAL },
+                Check { adjoints: false, gpus: if rows > 1000 { 1 } else { usize::MAX }, ..USUAL },
             )
             .remove(0);
         let count = draws.len() as f64;

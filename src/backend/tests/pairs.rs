@@ -159,6 +159,18 @@ fn the_pair_kernel_agrees_far_from_zero_and_thousands_of_sds_wide() {
 }
 
 #[test]
+fn sums_that_underflow_or_overflow_with_no_shift_are_rescued() {
+    // In each case some rows of a thread are past 2^±80, and some are not.
+    for (distance, raised) in [(4.0, 0.0), (0.0, 80.0), (5.0, 250.0)] {
+        let mut mixture = Mixture::new(1, 601, 5, false, Cloud { distance, width: 0.3, ..ORDINARY });
+        mixture.case.values[1].1.iter_mut().for_each(|bias| *bias = f64::from(*bias as f32 + raised));
+        let values = &mixture.plainly(&[0.0; 601], None)[0];
+        assert!((10..590).contains(&values.iter().filter(|value| value.abs() > 80.0).count()), "{values:?}");
+        mixture.check("rescued", None, PAIR);
+    }
+}
+
+#[test]
 fn shares_sum_to_one_far_from_every_component() {
     for (n, d, own_sd) in [(601, 5, false), (601, 5, true), (301, 67, false), (13, 9, true)] {
         // The points are near 0 and the scores near −1e7, where f32 resolves no fraction.
@@ -222,7 +234,7 @@ fn half_precision_operands_are_packed_without_further_loss() {
 
 #[test]
 fn the_transport_plan_has_its_marginals_and_keeps_the_weighted_mean() {
-    for (lanes, n, d, gpus) in [(3, 5, 2, 1), (1, 290, 3, 4)] {
+    for (lanes, n, d, gpus) in [(3, 5, 2, 1), (1, 290, 3, usize::MAX)] {
         let mut case = Case::new(lanes, n);
         let weights: Vec<f64> = case.normals(lanes * n).iter().map(|z| z.exp()).collect();
         let weights: Vec<f64> = weights
