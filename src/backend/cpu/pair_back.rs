@@ -88,8 +88,8 @@ impl<T: Real> PairsBack<'_, T> {
             let scores = columns.scores::<S, R, WAY>(simd, &band.x[tile * tile_len(d, height)..], d);
             for r in 0..R {
                 let mut row_total = splat::<T, S>(simd, 0.0);
-                for c in 0..ABREAST {
-                    let share = exp2_term::<T, S>(simd, scores[c][r] - load(simd, shift, r * len))
+                for (c, scores) in scores.iter().enumerate() {
+                    let share = exp2_term::<T, S>(simd, scores[r] - load(simd, shift, r * len))
                         * load(simd, weight, r * len);
                     store::<T, S>(share, shares, (c * R + r) * len);
                     (totals[c], row_total) = (totals[c] + share, row_total + share);

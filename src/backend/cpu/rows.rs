@@ -183,7 +183,7 @@ pub(super) fn average<T: Real>(from: &[T], n: usize, rows: Rows, out: &mut [T]) 
         for first in (0..rows.count).step_by(n) {
             mean[..width].fill(T::ZERO);
             add_rows(&from[first * width..], n, width, mean);
-            mean[..width].iter_mut().for_each(|sum| *sum = *sum / T::of(n as f64));
+            mean[..width].iter_mut().for_each(|sum| *sum /= T::of(n as f64));
             let lane = Rows { count: n, width, parallel: false };
             spread(View { values: mean, width, stride: 0 }, lane, &mut out[first * width..]);
         }

@@ -89,7 +89,8 @@ fn fused_runs_broadcast_slice_and_fold_over_ragged_sizes() {
         let (column, row, number) = (case.random(1, |z| z), case.param(width), case.param(1));
         let graph = &mut case.graph;
         // More inputs than one kernel can bind.
-        let many = inputs.iter().fold(row, |sum, &input| {
+        let first = graph.add(inputs[0], row);
+        let many = inputs[1..].iter().fold(first, |sum, &input| {
             let scaled = graph.mul(sum, number);
             let squashed = graph.map(Func::Tanh, &[scaled]);
             graph.add(squashed, input)
@@ -121,7 +122,8 @@ fn noise_is_the_same_everywhere_and_standard_normal() {
         let count = draws.len() as f64;
         let mean_of = |f: &dyn Fn(&[f64]) -> f64| draws.windows(2).map(f).sum::<f64>() / count;
         // Each statistic with its mean and variance.
-        let statistics: [(&dyn Fn(&[f64]) -> f64, f64, f64); 5] = [
+        type Statistic<'a> = &'a dyn Fn(&[f64]) -> f64;
+        let statistics: [(Statistic, f64, f64); 5] = [
             (&|z| z[0], 0.0, 1.0),
             (&|z| z[0].powi(2), 1.0, 2.0),
             (&|z| z[0].powi(4), 3.0, 96.0),

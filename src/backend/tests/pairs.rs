@@ -160,12 +160,12 @@ fn the_pair_kernel_agrees_far_from_zero_and_thousands_of_sds_wide() {
 
 #[test]
 fn sums_that_underflow_or_overflow_with_no_shift_are_rescued() {
-    // In each case some rows of a thread are past 2^±80, and some are not.
-    for (distance, raised) in [(4.0, 0.0), (0.0, 80.0), (5.0, 250.0)] {
+    // Sums near 2⁻⁸⁰, near 2⁸⁰ and near the overflow, each with rows on both sides.
+    for (distance, raised, edge) in [(4.0, 0.0, -80.0), (0.0, 80.0, 80.0), (5.0, 250.0, 128.0)] {
         let mut mixture = Mixture::new(1, 601, 5, false, Cloud { distance, width: 0.3, ..ORDINARY });
         mixture.case.values[1].1.iter_mut().for_each(|bias| *bias = f64::from(*bias as f32 + raised));
         let values = &mixture.plainly(&[0.0; 601], None)[0];
-        assert!((10..590).contains(&values.iter().filter(|value| value.abs() > 80.0).count()), "{values:?}");
+        assert!((10..590).contains(&values.iter().filter(|&&value| value > edge).count()));
         mixture.check("rescued", None, PAIR);
     }
 }
