@@ -32,9 +32,11 @@ LONG = {
 }
 # The unbiased gradient goes on from the biased fit, as the paper advises.
 AFTER_BIASED = {"diagonal": "0.001x25000,0.0001x8000", "triangular": "0.0003x10000,0.00003x5000"}
+# At the default ε, training feeds on the transport's bias, and the bound by SMC suffers. Both are run.
+SHARP_EPSILON, DEFAULT_EPSILON = "0.01", "0.5"
 
 
-def run_of(kind: str, method: str, particles: int, is_long: bool) -> Run:
+def run_of(kind: str, method: str, particles: int, is_long: bool, epsilon: str = SHARP_EPSILON) -> Run:
     files = (kind, ROOT / "models" / MODELS[kind], DATA / "FRB_H10.csv")
     if method == "VMPF-UG":
         return Run(
@@ -46,7 +48,8 @@ def run_of(kind: str, method: str, particles: int, is_long: bool) -> Run:
             run_of(kind, "VMPF-BG", particles, is_long),
         )
     # TMC is still climbing at the end of the short schedules.
-    return Run(*files, method, particles, (LONG if is_long or method == "TMC" else SHORT)[kind])
+    schedule = (LONG if is_long or method == "TMC" else SHORT)[kind]
+    return Run(*files, method, particles, schedule, ("--epsilon", epsilon) if method == "DPF" else ())
 
 
 def cell(paper: float, result: Result | None) -> str:
@@ -69,7 +72,9 @@ def main() -> None:
                 cells[n] = cell(paper, result)
                 if result and n == 4:
                     plot_history(axes, result, "bound", method)
-            rows.append([method, *cells.values()])
+            rows.append([f"DPF, ε = {SHARP_EPSILON}" if method == "DPF" else method, *cells.values()])
+        blurred = trainer.fit(run_of(kind, "DPF", 4, args.paper_schedule, DEFAULT_EPSILON))
+        rows.append([f"DPF, ε = {DEFAULT_EPSILON}", "", cell(papers["DPF"][4], blurred), "", ""])
         print_table([f"{kind.capitalize()} B", *(f"N = {n}" for n in [1, *COUNTS])], rows)
         axes.set(title=f"{kind} B, N = 4", ylabel="bound", ylim=(papers["IWVI"][4] - 80, papers["IWVI"][4] + 15))
     all_axes[0].legend()

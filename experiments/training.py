@@ -24,7 +24,8 @@ METHODS = {
     "IWVI": ["--method", "iwvi", "--gradient", "biased"],
     "VSMC": ["--method", "smc", "--gradient", "biased", "--resampling", "multinomial"],
     "TMC": ["--method", "tmc", "--gradient", "biased", "--proposal", "independent"],
-    "DPF": ["--method", "dpf", "--gradient", "biased", "--resampling", "multinomial"],
+    # The resampling is that of its evaluation by SMC, which the authors' code stratifies.
+    "DPF": ["--method", "dpf", "--gradient", "biased", "--resampling", "stratified"],
     "VMPF-BG": ["--method", "mpf", "--gradient", "biased", "--resampling", "multinomial"],
     "VMPF-UG": ["--method", "mpf", "--gradient", "unbiased", "--resampling", "multinomial"],
 }
