@@ -23,8 +23,8 @@ const BEGINNING: Span = Span { start: 0, end: 0 };
 /// Parameter files are found relative to `folder`.
 pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
     let document = DeTable::parse(source.whole()).map_err(|error| {
-        source
-            .error(error.span().map_or(BEGINNING, Span::from), format!("not valid TOML: {}", error.message()))
+        let span = error.span().map_or(BEGINNING, Span::from);
+        source.error(span, format!("not valid TOML: {}{}", error.message(), look_alike(source.line(span))))
     })?;
     let file = top_level(Table::new(source, document.get_ref()))?;
     let section = |name| Ok::<_, Error>(file.optional(name, Item::table)?.unwrap_or_default());
@@ -71,6 +71,18 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
     }
     names.check(&spec)?;
     Ok(spec)
+}
+
+/// Word processors and web pages put in characters that look right, and that TOML does not take.
+fn look_alike(line: &str) -> &'static str {
+    let code = line.split('#').next().unwrap_or_default();
+    if code.contains(['\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}']) {
+        "; this line has curly quotes, where straight ones are needed"
+    } else if code.contains(|letter: char| !letter.is_ascii() && letter.is_whitespace()) {
+        "; this line has a no-break or other special space, where a plain one is needed"
+    } else {
+        ""
+    }
 }
 
 /// The format is looked at first, since a newer file may well have keys that are unknown here.

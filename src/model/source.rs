@@ -49,6 +49,13 @@ impl Source {
         &self.text[start..self.text.ceil_char_boundary(span.end.clamp(start, self.text.len()))]
     }
 
+    /// The line on which the span starts.
+    pub(crate) fn line(&self, span: Span) -> &str {
+        let start =
+            self.text[..self.text.floor_char_boundary(span.start)].rfind('\n').map_or(0, |end| end + 1);
+        self.text[start..].lines().next().unwrap_or_default()
+    }
+
     /// "file:line:column: message", then the line with carets under the span.
     pub(crate) fn error(&self, span: Span, message: impl Display) -> Error {
         let (before, after) = self.text.split_at(self.text.floor_char_boundary(span.start));

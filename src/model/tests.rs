@@ -46,6 +46,8 @@ fn mistakes_in_tables_are_placed_and_explained() {
         ("intial = 1", "6:1: unknown key `intial` in [model]; did you mean `initial`?"),
         ("initial = 'normal(0, 1)'", "3:1: give `initial` or `origin`, not both"),
         ("[let]\na = exp(x)", "7:5: not valid TOML"),
+        ("[let]\na =\u{a0}1", "special space"),
+        ("[let]\na = \u{201c}exp(x)\u{201d}", "curly quotes"),
         ("[let]\na = 'sigam'\n[params]\nsigma = 1", "7:6: unknown name `sigam`; did you mean `sigma`?"),
         ("[let]\na = '(sqr(x))'", "7:7: unknown function `sqr`; did you mean `sqrt`?"),
         ("[let]\na = 'exp'", "`exp` is a function"),
