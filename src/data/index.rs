@@ -6,6 +6,8 @@ use super::cell::Cell;
 
 /// Fewer counts than this may go up evenly by chance.
 pub(super) const ROWS_OF_AN_INDEX: usize = 8;
+/// The share of a gap by which a printed time may be off, as in 1990.083 for February.
+const ROUNDING: f64 = 0.015;
 const YEARS: RangeInclusive<f64> = 1500.0..=2100.0;
 /// Years, and years with the month, and with the day: 2020, 202001, 20200131.
 const DATE_SCALES: [f64; 3] = [1.0, 100.0, 10_000.0];
@@ -15,11 +17,17 @@ pub(super) fn holds_index(sample: &[Vec<Cell>], column: usize, has_name: bool) -
     is_index(&values, has_name)
 }
 
-/// Whole numbers that rise evenly, or rise and look like dates. A named column needs more rows.
+/// Numbers that rise evenly, or whole ones that rise and look like dates. A named column needs more rows.
 pub(super) fn is_index(values: &[f64], has_name: bool) -> bool {
     let &[first, second, ..] = values else { return false };
-    if !values.is_sorted_by(|a, b| a < b) || values.iter().any(|value| value.fract() != 0.0) {
+    if !values.is_sorted_by(|a, b| a < b) {
         return false;
+    }
+    if values.iter().any(|value| value.fract() != 0.0) {
+        let gap = (values[values.len() - 1] - first) / (values.len() - 1) as f64;
+        let is_in_line =
+            |(row, value): (usize, &f64)| (value - first - row as f64 * gap).abs() < ROUNDING * gap;
+        return values.len() >= ROWS_OF_AN_INDEX && values.iter().enumerate().all(is_in_line);
     }
     let is_even = values.windows(2).all(|pair| pair[1] - pair[0] == second - first);
     let is_dated =

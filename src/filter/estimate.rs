@@ -2,13 +2,15 @@
 
 use super::batch::Outcome;
 use super::problem::Problem;
-use crate::settings::{Method, Settings};
+use crate::settings::{Method, Precision, Settings};
 use crate::{Data, Params};
 
 /// From this sd of log p̂, a few replicates carry the whole mean of p̂.
 const WIDE_SPREAD: f64 = 1.5;
 /// The error in a log weight, from rounding to half precision, that earns a warning.
 const HALF_ERROR: f64 = 0.02;
+/// Noise under this share of a value is rounded in f32 by about 1% of itself.
+const BLURRED: f64 = 1e-5;
 
 /// An estimate of log p(y) and of its lower bound.
 #[derive(Clone, Debug)]
@@ -95,6 +97,32 @@ pub(super) fn half_warning(widest: f64, d: usize) -> Option<String> {
             widest.sqrt()
         )
     })
+}
+
+/// A warning if a column is so far from 0 that f32 blurs its noise, which second differences stand in for.
+pub(super) fn rounding_warning(data: &Data, settings: &Settings) -> Option<String> {
+    if settings.precision == Precision::F64 {
+        return None;
+    }
+    let width = data.columns().len();
+    let (mut sizes, mut bends) = (vec![0.0; width], vec![0.0; width]);
+    for values in (0..data.sequences()).map(|sequence| data.values(sequence)) {
+        for at in 2 * width..values.len() {
+            let bend = values[at] - 2.0 * values[at - width] + values[at - 2 * width];
+            if !bend.is_nan() {
+                sizes[at % width] += values[at].abs();
+                bends[at % width] += bend.abs();
+            }
+        }
+    }
+    // A bend within f64's own rounding is that of a straight line, which says nothing of the noise.
+    let column = (0..width).find(|&k| (1e-14..BLURRED).contains(&(bends[k] / sizes[k])))?;
+    Some(format!(
+        "`{}` is {:.0e} times as large as its changes, and f32 keeps only seven digits, so the results may be wrong: \
+         subtract its level from the data and the model, or use --precision f64",
+        data.columns()[column],
+        sizes[column] / bends[column]
+    ))
 }
 
 impl Estimate {

@@ -58,6 +58,8 @@ pub struct Filter {
     plan: Option<Arc<Plan>>,
     runner: Option<Box<dyn Runner>>,
     jobs: u64,
+    /// Advice on the data, which goes with every result from particles.
+    rounding: Option<String>,
 }
 
 impl std::fmt::Debug for Filter {
@@ -136,6 +138,7 @@ impl Filter {
             plan,
             runner: None,
             jobs: 0,
+            rounding: estimate::rounding_warning(data, &settings),
         })
     }
 
@@ -217,6 +220,7 @@ impl Filter {
                 let mut estimate =
                     Estimate::of_runs(&outcome.log_estimates, &self.data, &self.settings, device.clone());
                 estimate.advise(&outcome, &self.problem, &self.data);
+                estimate.warnings.extend(self.rounding.clone());
                 if self.settings.gradient.is_some() {
                     estimate.gradient = Some(self.mean_gradient(outcome.gradient, replicates)?);
                 }

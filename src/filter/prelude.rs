@@ -89,9 +89,10 @@ impl Prelude {
                 .spec()
                 .source
                 .error(span, format!("this leads to a value of {value:e}{at}{remedy}")),
-            None => {
-                Error::new(ErrorKind::Numerical, format!("the data lead to a value of {value:e}{at}{remedy}"))
-            }
+            None => Error::new(
+                ErrorKind::Numerical,
+                format!("the data, or the numbers in a formula, lead to a value of {value:e}{at}{remedy}"),
+            ),
         }
     }
 

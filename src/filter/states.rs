@@ -289,6 +289,7 @@ impl Filter {
         let at = || self.data.place(thinnest.1, thinnest.2, None);
         states.warnings.extend(collapse_warning(&self.problem, self.settings.particles, thinnest.0, at));
         states.warnings.extend(half_warning(widest, self.problem.sizes.state));
+        states.warnings.extend(self.rounding.clone());
         Ok(states)
     }
 }

@@ -77,6 +77,10 @@ impl Filter {
         self.problem.traits.has_own_params
     }
 
+    pub(crate) fn holds_ancestors(&self) -> bool {
+        self.settings.resamples() && self.settings.method != Method::Dpf
+    }
+
     /// For each parameter: whether it is free, and the gradient reaches it.
     pub(crate) fn learnable(&self) -> Vec<bool> {
         let reached = self.plan.as_ref().map_or(&[][..], |plan| &plan.levels.gradients);

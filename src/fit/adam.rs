@@ -5,6 +5,7 @@ const SQUARE_DECAY: f64 = 0.999;
 const EPSILON: f64 = 1e-8;
 /// A moment whose gradient stays zero would decay into the subnormal numbers, which are very slow.
 const NEGLIGIBLE: f64 = 1e-150;
+const STEADY: f64 = 0.85;
 
 pub(super) struct Adam {
     /// Since the last restart.
@@ -22,6 +23,14 @@ impl Adam {
         self.steps = 0;
         self.mean.fill(0.0);
         self.square.fill(0.0);
+    }
+
+    /// The first coordinate whose gradient has kept its sign and size. In pure noise, m / √v has an sd of 0.23.
+    pub(super) fn steady_climber(&self) -> Option<usize> {
+        let correction = 1.0 - libm::pow(SQUARE_DECAY, self.steps as f64);
+        let is_steady =
+            |(mean, square): (&f64, &f64)| mean.abs() > STEADY * (square / correction).sqrt() + EPSILON;
+        self.mean.iter().zip(&self.square).position(is_steady)
     }
 
     /// Writes to `to` the point one step up from `from`, where the gradient is `shrink` × `gradient`.

@@ -40,6 +40,11 @@ impl Coordinates {
         self.blocks.iter().map(|block| &params.entries[block.entry])
     }
 
+    /// The parameter that a coordinate belongs to.
+    pub(super) fn owner<'a>(&self, params: &'a Params, coordinate: usize) -> &'a Param {
+        &params.entries[self.blocks[self.blocks.partition_point(|block| block.place.end <= coordinate)].entry]
+    }
+
     pub(super) fn unconstrain(&self, params: &Params) -> Vec<f64> {
         let mut theta = Vec::with_capacity(self.length());
         for Param { values, range, shape, .. } in self.learned(params) {
@@ -97,13 +102,14 @@ impl Coordinates {
         }
     }
 
-    /// Stretches the step `from` → `to` by max(1, |start|) where the parameter is unbounded, so that a level in
-    /// the thousands is reached as soon as one near 1.
+    /// Where a parameter is unbounded, scales the step `from` → `to` by its size, or by its start's if that is
+    /// larger, so that the units of the data hardly matter. A start of 0 says nothing of them, and counts as 1.
     pub(super) fn stretch(&self, params: &Params, start: &[f64], from: &[f64], to: &mut [f64]) {
         for block in self.blocks.iter().filter(|block| params.entries[block.entry].range == Range::Real) {
             let place = || block.place.clone();
             for ((to, from), start) in to[place()].iter_mut().zip(&from[place()]).zip(&start[place()]) {
-                *to = from + (*to - from) * start.abs().max(1.0);
+                let least = if *start == 0.0 { 1.0 } else { start.abs() };
+                *to = from + (*to - from) * from.abs().max(least);
             }
         }
     }

@@ -6,6 +6,7 @@ use super::run::{Run, is_due_to_values};
 use crate::error::{Error, Result, fail};
 use crate::filter::{Estimate, Filter};
 use crate::model::{Params, Range};
+use crate::settings::Gradient;
 
 /// A fit is far worse than its start when it is lower by this many nats, and four of the start's sds.
 const FAR_WORSE: f64 = 5.0;
@@ -35,6 +36,7 @@ impl Run<'_> {
         })?;
         self.compare_with_start(&mut evaluator, &estimate)?;
         self.warn_of_setbacks();
+        self.warn_if_no_maximum(gradient, &estimate);
         Ok(Fit {
             learned: self.coordinates.learned(&params).map(|param| param.name.clone()).collect(),
             params,
@@ -81,6 +83,27 @@ impl Run<'_> {
             ));
         }
         Ok(())
+    }
+
+    /// With no proposal to train, the user is after the maximum likelihood.
+    fn warn_if_no_maximum(&mut self, gradient: Gradient, estimate: &Estimate) {
+        if self.filter.has_own_proposal_params() || !self.is_finished() {
+            return;
+        }
+        if gradient == Gradient::Biased && self.filter.holds_ancestors() {
+            self.warnings.push(format!(
+                "the `biased` gradient of `{}` does not lead to the maximum likelihood, however many particles there \
+                 are; `score` does, and needs noise in every coordinate of the transition",
+                estimate.method
+            ));
+        }
+        if let Some(coordinate) = self.state.adam.steady_climber().filter(|_| self.plan.stretched) {
+            self.warnings.push(format!(
+                "`{}` was still moving steadily at the end, so this may be no maximum: fit again from the result \
+                 (-o, then --params), or start from values of the right size",
+                self.coordinates.owner(self.filter.params(), coordinate).name
+            ));
+        }
     }
 
     fn warn_of_setbacks(&mut self) {

@@ -20,7 +20,7 @@ const MOST_FINAL_REPLICATES: usize = 1024;
 
 pub(super) struct Plan {
     pub(super) schedule: Schedule,
-    /// Whether unbounded parameters take steps in proportion to their start.
+    /// Whether unbounded parameters take steps in proportion to their size.
     pub(super) stretched: bool,
     pub(super) replicates: usize,
     pub(super) clip: Option<f64>,

@@ -97,6 +97,7 @@ impl State {
         {
             let [then, now] =
                 [&saved, settings].map(|settings| settings.get(name).map_or("none", String::as_str));
+            let (then, now) = (parts_not_in(then, now), parts_not_in(now, then));
             fail!(
                 Checkpoint,
                 "{refusal}: that run differs from this one in {name} ({then} then, {now} now); repeat its \
@@ -119,4 +120,11 @@ impl State {
         let best = if counters.best.is_some() { take("best")? } else { start.clone() };
         Ok(Self { counters, adam, start, current: take("current")?, good: take("good")?, best })
     }
+}
+
+/// What a setting of several parts has that `other` lacks; all of it, if it has nothing of its own.
+fn parts_not_in(setting: &str, other: &str) -> String {
+    let own: Vec<&str> =
+        setting.split(", ").filter(|&part| other.split(", ").all(|theirs| theirs != part)).collect();
+    if own.is_empty() { setting.to_owned() } else { own.join(", ") }
 }

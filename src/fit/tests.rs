@@ -70,6 +70,26 @@ fn the_default_schedule_reaches_a_maximum_that_is_hundreds_away() {
 }
 
 #[test]
+fn the_default_schedule_suits_any_units() {
+    for (unit, mu) in [(1.0, 0.0), (1e-8, 1e-5), (1e-8, -2e-6)] {
+        let data =
+            Data::from_slice(&OBSERVED.map(|y| (y - 1003.0) * 50.0 * unit + 1003.0 * unit), 1).unwrap();
+        let start = format!("mu = {mu:e}\nsigma = {{ value = {:e}, range = 'positive' }}", 300.0 * unit);
+        let fit = filter_on(&start, &data).fit(&FitOptions::default()).unwrap();
+        let maximum = -3.0 * ((2.0 * std::f64::consts::PI * (100.0 * unit).powi(2)).ln() + 1.0);
+        assert!((fit.estimate.bound - maximum).abs() < 0.01, "{} at {:?}", fit.estimate.bound, fit.params);
+        assert!(fit.warnings.is_empty(), "{:?}", fit.warnings);
+    }
+}
+
+#[test]
+fn a_fit_that_is_still_climbing_says_so() {
+    let mut filter = filter("mu = 1003\nsigma = { value = 1e30, range = 'positive' }");
+    let warnings = filter.fit(&FitOptions::default()).unwrap().warnings;
+    assert!(warnings.iter().any(|warning| warning.contains("`sigma` was still moving")), "{warnings:?}");
+}
+
+#[test]
 fn each_phase_opens_with_a_step_of_its_rate() {
     let fit = filter(POSITIVE).fit(&options("0.5x1,0.125x1", None)).unwrap();
     assert!((value(&fit.params, "mu") - 1000.625).abs() < 1e-6);
@@ -139,7 +159,7 @@ fn resuming_another_run_is_refused_with_the_difference() {
         ),
         (filter(POSITIVE), FitOptions { clip: Some(2.0), ..same() }, "--clip (none then, 2 now)"),
         (filter_on(POSITIVE, &three_sequences()), same(), "the data"),
-        (filter("mu = 1000\nsigma = 5"), same(), "`sigma`"),
+        (filter("mu = 1000\nsigma = 5"), same(), "`sigma` (positive then,"),
     ] {
         let error = filter.fit(&options).unwrap_err();
         assert!(error.kind() == ErrorKind::Checkpoint && error.to_string().contains(expected), "{error}");

@@ -108,8 +108,10 @@ impl Graph {
                 return Some(if position == 0 { share } else { self.neg(share) });
             }
             (Func::Sqrt, _) => {
+                // At 0 the slope counts as 0: in sqrt(a·t) at t = 0, it would otherwise give ∞ · 0.
                 let twice = self.add(y, y);
-                return Some(self.div(g, twice));
+                let share = self.div(g, twice);
+                return Some(self.masked(y, share));
             }
             (Func::LogBell, _) => {
                 let negated = self.neg(g);

@@ -87,6 +87,11 @@ impl Model {
         self.spec.data.clone()
     }
 
+    /// The parameter files that the model file names.
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        self.spec.files.iter().map(AsRef::as_ref)
+    }
+
     /// The names of the proposals: those of the file, then `bootstrap`.
     pub fn proposals(&self) -> Vec<&str> {
         self.spec.proposals.iter().map(|(name, _)| name.as_str()).chain(["bootstrap"]).collect()

@@ -1,6 +1,6 @@
 //! From the text of a model file to its [`Spec`].
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use toml::de::DeTable;
@@ -45,7 +45,7 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         }
     };
 
-    let mut names = Names::default();
+    let (mut names, mut files) = (Names::default(), Vec::new());
     let mut defined = |table, role| {
         let items = section(table)?.0;
         items.iter().try_for_each(|item| names.define(source, item.key, item.key_span, role))?;
@@ -59,8 +59,9 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         transition: required("transition")?.formula()?,
         observation: required("observation")?.formula()?,
         params: defined("params", Role::Parameter)?
-            .map(|item| param(source, item, folder))
+            .map(|item| param(source, item, folder, &mut files))
             .collect::<Result<_>>()?,
+        files,
         networks: defined("networks", Role::Network)?.map(network).collect::<Result<_>>()?,
         lets: defined("let", Role::Let)?.map(named_formula).collect::<Result<_>>()?,
         proposals: section("proposals")?.0.into_iter().map(proposal).collect::<Result<_>>()?,
@@ -121,7 +122,7 @@ fn proposal(item: Item) -> Result<(String, Expr)> {
     named_formula(item)
 }
 
-fn param(source: &Source, item: Item, folder: &Path) -> Result<ParamSpec> {
+fn param(source: &Source, item: Item, folder: &Path, files: &mut Vec<PathBuf>) -> Result<ParamSpec> {
     let name = item.key;
     let (keys, shorthand) =
         if item.is_table() { (item.table()?, None) } else { (Table::default(), Some(item)) };
@@ -132,9 +133,11 @@ fn param(source: &Source, item: Item, folder: &Path) -> Result<ParamSpec> {
             (Value::from_literal(source, &literal)?, value)
         }
         (None, Some(file)) => {
-            let value = Value::from_csv(&folder.join(file.string()?)).map_err(|error| {
+            let path = folder.join(file.string()?);
+            let value = Value::from_csv(&path).map_err(|error| {
                 Error::new(error.kind(), file.error(format!("parameter `{name}`: {error}")).to_string())
             })?;
+            files.push(path);
             (value, file)
         }
         (Some(_), Some(file)) => {

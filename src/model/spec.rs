@@ -1,5 +1,6 @@
 //! What a model file says, before any data give it sizes.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::formula::Expr;
@@ -19,6 +20,8 @@ pub(crate) struct Spec {
     pub(crate) observation: Expr,
     /// The `[params]` table as written; `Model::resolve` gives the values in force.
     pub(crate) params: Vec<ParamSpec>,
+    /// The files that those were read from.
+    pub(crate) files: Vec<PathBuf>,
     pub(crate) networks: Vec<Network>,
     pub(crate) lets: Vec<(String, Expr)>,
     pub(crate) proposals: Vec<(String, Expr)>,

@@ -96,6 +96,26 @@ fn the_json_has_its_promised_keys() {
 }
 
 #[test]
+fn advice_comes_where_a_flag_or_a_fit_would_mislead() {
+    let folder = Folder::new();
+    for (line, words) in [
+        ("bound --method iwvi --resampling residual", "`iwvi` has no use for --resampling"),
+        ("bound --method kalman -n 8", "`kalman` has no use for --particles"),
+        ("fit --gradient biased --schedule 0.01x2", "does not lead to the maximum likelihood"),
+    ] {
+        assert_fails(&folder.run(&format!("{line} {NILE}")), 0, &[words]);
+    }
+}
+
+#[test]
+fn a_simulation_is_read_back_by_a_model_of_several_sequences() {
+    let folder = Folder::new();
+    folder.write("nile.toml", text(&folder.read("nile.toml")) + "sequence = 'river'\n");
+    folder.succeed("simulate nile.toml --steps 5 -o drawn.csv");
+    assert_eq!(folder.json("bound nile.toml drawn.csv")["steps"], 5);
+}
+
+#[test]
 fn filter_writes_its_promised_columns() {
     let five =
         |name: &str| ["mean", "sd", "q05", "q50", "q95"].map(|part| format!("{name}_{part}")).join(",");

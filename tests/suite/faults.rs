@@ -1,7 +1,7 @@
 //! The command under kills, full disks, closed pipes and caps on memory.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
@@ -112,6 +112,46 @@ fn a_failed_run_leaves_an_older_output() {
         assert_fails(&folder.run(&format!("{command} nile.toml wild.csv -o older")), 1, &["step 1"]);
         assert_eq!(folder.read("older"), b"precious");
     }
+}
+
+#[test]
+fn no_command_writes_over_a_file_that_the_model_names() {
+    let folder = Folder::new();
+    folder.write("q.csv", "38\n");
+    folder.write("nile.toml", text(&folder.read("nile.toml")).replace("value = 38.329", "file = 'q.csv'"));
+    for start in ["bound", "filter", "fit", "bench"]
+        .map(|command| format!("{command} {NILE}"))
+        .into_iter()
+        .chain(["simulate nile.toml --steps 3".into(), "filter nile.toml -".into()])
+    {
+        assert_fails(&folder.run(&format!("{start} -o q.csv")), 2, &["an input of this run"]);
+    }
+    assert_eq!(folder.read("q.csv"), b"38\n");
+}
+
+#[test]
+fn a_stream_ended_by_a_signal_keeps_its_rows() {
+    let folder = Folder::new();
+    let mut child = folder
+        .command("filter nile.toml - -o rows.csv")
+        .stdin(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let mut pipe = child.stdin.take().unwrap();
+    pipe.write_all(&folder.read("nile.csv")).unwrap();
+    let expected = folder.succeed(&format!("filter {NILE}"));
+    let files =
+        || std::fs::read_dir(folder.0.path()).unwrap().filter_map(|entry| entry.ok()?.metadata().ok());
+    while files().all(|file| file.len() != expected.len() as u64) {
+        assert!(child.try_wait().unwrap().is_none());
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    assert!(
+        Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).status().unwrap().success()
+    );
+    assert!(child.wait().unwrap().success());
+    assert_eq!((text(&folder.read("rows.csv")), files().count()), (expected, 3));
 }
 
 #[test]

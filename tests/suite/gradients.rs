@@ -243,3 +243,14 @@ fn pairings_that_make_no_sense_are_refused_with_the_reason() {
     let refusal = CPU.filter(&model, &data).method(Method::Tmc).build();
     assert_refused(refusal, &["independent of `x`", "(the model has: independent)"]);
 }
+
+#[test]
+fn a_root_that_stays_at_zero_adds_nothing_to_the_gradient() {
+    let (model, data) =
+        (model(1, "normal(x, 1)", "normal(sqrt(a * t), 1)", "[params]\na = 4"), series(&[1.0, 3.0], 1));
+    for engine in engines() {
+        let estimate = run(engine.filter(&model, &data).gradient(Gradient::Biased), 1);
+        // Only the second step counts: (y − √a) / (2√a).
+        assert_close("sqrt", &gradient_of(&estimate), &[0.25], 1e-5);
+    }
+}

@@ -201,3 +201,25 @@ fn half_precision_is_close_on_a_narrow_cloud_and_warns_of_a_wide_one() {
         }
     }
 }
+
+#[test]
+fn data_that_f32_would_blur_earn_a_warning() {
+    let model = model(1, "normal(x, 0.1)", "normal(level + x, 0.3)", "[params]\nlevel = 0");
+    for (level, precision, warns) in
+        [(5.4e6, Precision::F32, true), (5.4e6, Precision::F64, false), (5.4e3, Precision::F32, false)]
+    {
+        let (mut model, data) =
+            (model.clone(), series(&[0.12, -0.36, GAP, 0.4, 0.05, 0.3].map(|y| level + y), 1));
+        model.set("level", level).unwrap();
+        let mut filter = CPU.filter(&model, &data).precision(precision).build().unwrap();
+        for warnings in
+            [filter.bound(2).unwrap().warnings, filter.states(&Default::default()).unwrap().warnings]
+        {
+            assert_eq!(
+                warnings.iter().any(|warning| warning.contains("seven digits")),
+                warns,
+                "{warnings:?}"
+            );
+        }
+    }
+}

@@ -88,22 +88,19 @@ fn fused_runs_broadcast_slice_and_fold_over_ragged_sizes() {
         let inputs: Vec<Id> = (0..9).map(|_| case.random(width, |z| z)).collect();
         let (column, row, number) = (case.random(1, |z| z), case.param(width), case.param(1));
         let graph = &mut case.graph;
-        // More inputs than one kernel can bind.
+        // More inputs than one kernel can bind. No link has a gain above 1, which would compound the rounding.
         let first = graph.add(inputs[0], row);
         let many = inputs[1..].iter().fold(first, |sum, &input| {
-            let scaled = graph.mul(sum, number);
-            let squashed = graph.map(Func::Tanh, &[scaled]);
-            graph.add(squashed, input)
+            let (squashed, scaled) = (graph.map(Func::Tanh, &[sum]), graph.mul(input, number));
+            graph.add(squashed, scaled)
         });
         let scaled = graph.mul(many, column);
         let (sum, peak, tail) = (graph.sum(scaled), graph.peak(many), graph.slice(scaled, 1, width - 1));
         let rows_of_param = graph.each(row, width);
         let (centred, joined) = (graph.sub(scaled, sum), graph.concatenate(&[tail, peak, rows_of_param]));
-        case.check(
-            &format!("maps {lanes} × {rows} × {width}"),
-            &[centred, joined],
-            Check { tolerance: 1e-4, ..USUAL },
-        );
+        // The slope 1 − tanh² cancels in the tails.
+        let check = Check { tolerance: 1e-4, ..USUAL };
+        case.check(&format!("maps {lanes} × {rows} × {width}"), &[centred, joined], check);
     }
 }
 

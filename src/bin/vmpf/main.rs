@@ -6,6 +6,7 @@ mod options;
 mod output;
 mod plot;
 mod report;
+mod signals;
 mod table;
 
 use std::process::ExitCode;
@@ -142,6 +143,9 @@ mod tests {
             ("bench", "--set q=1"),
             ("bench", "--gradient"),
             ("bench m d", "--budget 5"),
+            ("bench --budget 5", "--precision f16"),
+            ("bench --budget 5", "--seed 1"),
+            ("bench --budget 5", "--replicates 2"),
         ] {
             assert!(parses(&format!("vmpf {start}")), "{start}");
             assert!(!parses(&format!("vmpf {start} {flag}")), "{start} {flag}");

@@ -233,6 +233,25 @@ pub(crate) fn given<B, V>(builder: B, value: Option<V>, setter: impl FnOnce(B, V
 }
 
 impl MethodFlags {
+    /// One command line may serve a loop over methods, so a flag that this one has no use for earns only a note.
+    pub(crate) fn note_unused(&self, particles_given: bool, device: &DeviceFlags) {
+        let method = self.method.unwrap_or_default();
+        let (is_exact, resamples) =
+            (method == Method::Kalman, matches!(method, Method::Mpf | Method::Smc | Method::Dpf));
+        let flags = [
+            ("--resampling", !resamples && self.resampling.is_some()),
+            ("--ess-threshold", !resamples && self.ess_threshold.is_some()),
+            ("--proposal", is_exact && self.proposal.is_some()),
+            ("--particles", is_exact && particles_given),
+            ("--device gpu", is_exact && device.device == Device::Gpu),
+        ];
+        let unused: Vec<&str> =
+            flags.iter().filter(|(_, is_unused)| *is_unused).map(|(flag, _)| *flag).collect();
+        if !unused.is_empty() {
+            console::note(format_args!("`{method}` has no use for {}", unused.join(", ")));
+        }
+    }
+
     pub(crate) fn apply<T>(
         &self,
         builder: FilterBuilder<T>,
@@ -285,7 +304,7 @@ impl DeviceFlags {
 
     /// Says so when the choice was left to the engine and it took the CPU back end. The Kalman filter has no other.
     pub(crate) fn announce(&self, ran_on: &str) {
-        if self.device == Device::Auto && ran_on.starts_with("cpu (") {
+        if self.device == Device::Auto && ran_on.starts_with("cpu (") && !ran_on.contains("exact") {
             console::note(
                 "running on the CPU: --device auto takes a GPU only if it is hardware and the job is large",
             );

@@ -110,6 +110,9 @@ fn time_labels_are_found_and_can_be_overridden() {
     assert_reads("a,b\n1,5\n2,6\n3,7\n", &plain(), &[1.0, 5.0, 2.0, 6.0, 3.0, 7.0]);
     let counted: String = (0..8).map(|row| format!("{},0.5\n", 10 * row)).collect();
     assert_eq!(assert_reads(&format!("k,v\n{counted}"), &plain(), &[0.5; 8]).time_column(), Some("k"));
+    let monthly: String = (0..9).map(|row| format!("{:.3},0.5\n", 1990.0 + f64::from(row) / 12.0)).collect();
+    assert_eq!(assert_reads(&format!("when,v\n{monthly}"), &plain(), &[0.5; 9]).time_column(), Some("when"));
+    assert_eq!(read(format!("when,v\n{monthly}1990.76,0.5\n"), &plain()).unwrap().columns(), ["when", "v"]);
     assert_reads("date,1,5\n2020-01,7,8\n", &plain(), &[7.0, 8.0]);
     assert_noted(&read("t,v\n3,1\n2,1\n1,1\n", &plain()).unwrap(), "backwards");
 

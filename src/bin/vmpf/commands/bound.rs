@@ -49,11 +49,13 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let mut files = Files::reading(args.params.files().chain([&*args.model, &*args.data]));
-    let output = files.result(args.result.output.as_deref())?;
     let model = args.params.model(&args.model, &args.fix)?;
+    let mut files =
+        Files::reading(args.params.files().chain([&*args.model, &*args.data]).chain(model.files()));
+    let output = files.result(args.result.output.as_deref())?;
     let data = args.table.read(&model, &args.data)?;
     let engine = args.device.engine()?;
+    args.method.note_unused(args.particles.is_some(), &args.device);
 
     let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
     let estimate = given(builder, args.gradient, FilterBuilder::gradient).build()?.bound(args.replicates)?;

@@ -35,9 +35,11 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let mut files = Files::reading(args.params.files().chain([&*args.model]).chain(args.data.as_deref()));
-    let output = files.result(args.result.output.as_deref())?;
     let model = args.params.model(&args.model, &[])?;
+    let mut files = Files::reading(
+        args.params.files().chain([&*args.model]).chain(args.data.as_deref()).chain(model.files()),
+    );
+    let output = files.result(args.result.output.as_deref())?;
     let reading = args.table.options(&model);
 
     let mut options = SimulateOptions::default();
@@ -69,7 +71,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let mut header = Header::new(["step"]);
     (0..simulation.state).for_each(|coordinate| header.push(&format!("x{coordinate}")));
-    simulation.columns.iter().chain(&reading.inputs).for_each(|name| header.push(name));
+    simulation
+        .columns
+        .iter()
+        .chain(&reading.inputs)
+        .chain(&reading.sequence)
+        .for_each(|name| header.push(name));
     let blocks = [
         (&simulation.states, simulation.state),
         (&simulation.observations, simulation.columns.len()),
@@ -77,7 +84,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     ];
     let rows = (0..options.steps).map(|step| {
         let values = blocks.iter().flat_map(|&(values, width)| &values[step * width..][..width]);
-        [step.into()].into_iter().chain(values.map(|&value| Cell::Number(value))).collect()
+        let sequence = reading.sequence.as_ref().map(|_| Cell::from(1_usize));
+        [step.into()].into_iter().chain(values.map(|&value| Cell::Number(value))).chain(sequence).collect()
     });
     output.write(|out| {
         if !args.result.json {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
-use vmpf::{FilterBuilder, Gradient};
+use vmpf::{FilterBuilder, Gradient, Model};
 
 use crate::options::{
     DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, given, keyword, seconds,
@@ -48,7 +48,9 @@ pub(crate) struct Args {
     #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "model")]
     fix: Vec<String>,
     /// With no model: the time to spend in all [default: 60]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "model")]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    // Naming only the model would let through what requires it.
+    #[arg(conflicts_with_all = ["model", "replicates", "gradient", "fix", "MethodFlags", "ParamFlags", "DataFlags"])]
     budget: Option<Duration>,
     #[command(flatten)]
     method: MethodFlags,
@@ -68,32 +70,34 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let mut files =
         Files::reading(args.params.files().chain(args.model.as_deref()).chain(args.data.as_deref()));
+    let model = args.model.as_deref().map(|path| args.params.model(path, &args.fix)).transpose()?;
+    files.protect(model.iter().flat_map(Model::files));
     let output = files.result(args.result.output.as_deref())?;
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
-    let (Some(model), Some(data)) = (&args.model, &args.data) else {
+    let (Some(model), Some(name), Some(data)) = (&model, &args.model, &args.data) else {
         return survey::run(args, &output, plot);
     };
     let timings = time_job(args, model, data)?;
     let mut staged = None;
     if let Some(plot) = plot {
         let speeds: Vec<_> = timings.iter().map(|timing| timing.speed(args.gradient.is_some())).collect();
-        staged = Some(plot.stage(&plot::job_speed(plot::title(model, data), &speeds))?);
+        staged = Some(plot.stage(&plot::job_speed(plot::title(name, data), &speeds))?);
     }
     write_timings(args, &timings, &output)?;
     staged.map_or(Ok(()), Staged::commit)
 }
 
-fn time_job(args: &Args, model: &Path, data: &Path) -> Result<Vec<Timing>> {
-    let model = args.params.model(model, &args.fix)?;
-    let data = args.table.read(&model, data)?;
+fn time_job(args: &Args, model: &Model, data: &Path) -> Result<Vec<Timing>> {
+    let data = args.table.read(model, data)?;
     let engine = args.device.engine()?;
+    args.method.note_unused(!args.particles.is_empty(), &args.device);
     let mut sizes: Vec<_> = args.particles.iter().copied().map(Some).collect();
     if sizes.is_empty() {
         sizes.push(None);
     }
     let mut timings = Vec::new();
     for particles in sizes {
-        let builder = args.method.apply(engine.filter(&model, &data), particles, args.params.seed);
+        let builder = args.method.apply(engine.filter(model, &data), particles, args.params.seed);
         let builder = given(builder, args.gradient, FilterBuilder::gradient);
         let timing = measure(builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
         if args.particles.len() > 1 {

@@ -3,7 +3,7 @@
 mod columns;
 mod times;
 
-use std::io::{self, Write};
+use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -12,8 +12,9 @@ use vmpf::{Data, RowReader, StateOptions};
 
 use crate::console::{self, usage};
 use crate::options::{DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, read_inputs};
-use crate::output::{Files, Staged};
+use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
+use crate::signals::Signals;
 use crate::table::write_csv_row;
 use columns::{Layout, Tables};
 use times::Times;
@@ -79,12 +80,12 @@ fn whole_file(args: &Args) -> Result<()> {
             "--paths replaces the table that --smooth and --forecast add to: give --paths-output FILE for both"
         );
     }
+    let model = args.params.model(&args.model, &[])?;
     let inputs = args.params.files().chain([&*args.model, &*args.data]).chain(args.future.as_deref());
-    let mut files = Files::reading(inputs);
+    let mut files = Files::reading(inputs.chain(model.files()));
     let output = files.result(args.result.output.as_deref())?;
     let paths_output = files.optional("--paths-output", args.paths_output.as_deref())?;
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
-    let model = args.params.model(&args.model, &[])?;
     let data = args.table.read(&model, &args.data)?;
 
     let mut options = StateOptions::default();
@@ -96,6 +97,7 @@ fn whole_file(args: &Args) -> Result<()> {
     (options.future_inputs, future_times) = read_future(args.future.as_deref(), &data, options.forecast)?;
 
     let engine = args.device.engine()?;
+    args.method.note_unused(args.particles.is_some(), &args.device);
     let mut filter =
         args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed).build()?;
     let states = filter.states(&options)?;
@@ -180,20 +182,28 @@ fn stream(args: &Args) -> Result<()> {
     if let Some((flag, _)) = needing_a_file.iter().find(|(_, given)| *given) {
         usage!("{flag} does not work on a stream: name a data file in place of `-`");
     }
-    let mut files = Files::reading(args.params.files().chain([&*args.model, Path::new("/dev/stdin")]));
-    let output = files.result(args.result.output.as_deref())?;
     let model = args.params.model(&args.model, &[])?;
+    let mut files = Files::reading(
+        args.params.files().chain([&*args.model, Path::new("/dev/stdin")]).chain(model.files()),
+    );
+    let output = files.result(args.result.output.as_deref())?;
     let engine = args.device.engine()?;
-    let reader = RowReader::new(io::stdin().lock(), "standard input", &args.table.options(&model))?;
+    args.method.note_unused(args.particles.is_some(), &args.device);
+    let reader = RowReader::new(BufReader::new(io::stdin()), "standard input", &args.table.options(&model))?;
     reader.notes().iter().for_each(console::note);
     let time_column = reader.time_column().map(str::to_owned);
 
     let builder = engine.stream(&model, reader.columns().len());
     let mut stream = args.method.apply(builder, args.particles, args.params.seed).build()?;
     args.device.announce(stream.device());
+    // Ctrl-C is how a stream usually ends, and a file is only put in place at the end.
+    let rows: Box<dyn Iterator<Item = _>> = match output {
+        Output::File(_) => Box::new(Signals::catch()?.cut_short(reader)?),
+        _ => Box::new(reader),
+    };
     output.write(|out| {
         let mut shape = None;
-        for row in reader {
+        for row in rows {
             let row = row?;
             let state = stream.step(&row.observed, &row.inputs)?;
             stream.take_warnings().iter().for_each(console::warn);

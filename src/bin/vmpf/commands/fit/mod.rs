@@ -19,12 +19,13 @@ use crate::options::{
 };
 use crate::output::Files;
 use crate::plot::{self, PlotFile};
+use crate::signals::Signals;
 use crate::table::write_aligned;
 use crate::{console, report};
 use checkpoint::Checkpoint;
 use history::History;
 use splits::Splits;
-use watch::{Meter, Signals};
+use watch::Meter;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -90,7 +91,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let mut files = Files::reading(args.params.value_files().chain([&*args.model, &*args.data]));
+    let model = args.params.model(&args.model, &args.fix)?;
+    let mut files =
+        Files::reading(args.params.value_files().chain([&*args.model, &*args.data]).chain(model.files()));
     let output = files.result(None)?;
     let mut checkpoint = Checkpoint::plan(args, &mut files)?;
     // A fit may write its checkpoint over the one it started from, but nothing else may.
@@ -99,9 +102,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
     let mut history = History::new(log, args.resume.is_some(), plot.is_some())?;
 
-    let model = args.params.model(&args.model, &args.fix)?;
     let splits = Splits::read(args, &model)?;
     let engine = args.device.engine()?;
+    args.method.note_unused(args.particles.is_some(), &args.device);
     let builder =
         args.method.apply(engine.filter(&model, &splits.training), args.particles, args.params.seed);
     let mut filter = given(builder, args.gradient, FilterBuilder::gradient).build()?;

@@ -1,14 +1,9 @@
-//! The person who watches a fit: the progress bar, and Ctrl-C.
+//! A fit's progress, for the person who watches it.
 
 use std::io::IsTerminal;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::flag;
 use vmpf::Progress;
 
 use crate::{console, report};
@@ -75,43 +70,5 @@ impl Meter {
 
     pub(super) fn clear(&self) {
         self.bar.iter().for_each(ProgressBar::finish_and_clear);
-    }
-}
-
-/// Turns Ctrl-C and SIGTERM into a request to stop after this iteration. SIGHUP is left alone for `nohup`.
-pub(super) struct Signals {
-    received: Arc<AtomicBool>,
-    exit_at_once: Arc<AtomicBool>,
-}
-
-impl Signals {
-    pub(super) fn catch() -> Result<Self> {
-        let signals = Self { received: Arc::default(), exit_at_once: Arc::default() };
-        for signal in [SIGINT, SIGTERM] {
-            flag::register_conditional_shutdown(signal, 1, signals.exit_at_once.clone())
-                .and_then(|_| flag::register(signal, signals.received.clone()))
-                .context("cannot catch Ctrl-C")?;
-        }
-        // A second request ends a slow iteration, but only after a pause: `timeout` signals twice at once.
-        let (received, exit_at_once) = (signals.received.clone(), signals.exit_at_once.clone());
-        let watcher = std::thread::Builder::new().spawn(move || {
-            while !received.load(SeqCst) {
-                std::thread::sleep(Duration::from_millis(200));
-            }
-            std::thread::sleep(Duration::from_secs(1));
-            exit_at_once.store(true, SeqCst);
-            console::note("stopping; press Ctrl-C again to quit without waiting");
-        });
-        watcher.context("cannot catch Ctrl-C")?;
-        Ok(signals)
-    }
-
-    pub(super) fn received(&self) -> bool {
-        self.received.load(SeqCst)
-    }
-
-    /// From here on there is nothing to save, and a signal ends the program.
-    pub(super) fn release(&self) {
-        self.exit_at_once.store(true, SeqCst);
     }
 }
