@@ -124,8 +124,12 @@ impl Graph {
                 self.neg(sine)
             }
             (Func::Tanh, _) => {
-                let square = self.square(y);
-                self.complement(square)
+                // 4σ(1 − σ) at −2|a| keeps its precision in the tails, where 1 − tanh² would not.
+                let size = self.map(Func::Abs, &[a]);
+                let tail = self.scale(size, -2.0);
+                let tail = self.map(Func::Sigmoid, &[tail]);
+                let (four_times, rest) = (self.scale(tail, 4.0), self.complement(tail));
+                self.mul(four_times, rest)
             }
             (Func::Sigmoid, _) => {
                 // σ(a)·σ(−a) keeps its precision where 1 − σ(a) would not.

@@ -1,6 +1,7 @@
 //! What `.ci/run` repeats on each driver, and what happens when a device is lost.
 
 use std::ops::ControlFlow;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use vmpf::{Engine, ErrorKind, FitOptions, Method, Params, StateOptions};
 
@@ -42,7 +43,9 @@ fn a_whole_fit_and_filter() {
 
 /// An engine on a device that the test can destroy.
 fn own_device() -> (Engine, wgpu::Device) {
-    let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env());
+    let mut descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
+    descriptor.flags = wgpu::InstanceFlags::empty();
+    let instance = wgpu::Instance::new(descriptor);
     let adapter = pollster::block_on(instance.request_adapter(&Default::default()))
         .expect("no adapter: run scripts/test, which installs one");
     let (device, queue) = pollster::block_on(adapter.request_device(&Default::default())).unwrap();
@@ -88,7 +91,8 @@ fn a_device_destroyed_at_any_moment_gives_the_right_number_or_an_error() {
         let right = filter.bound(64).unwrap().log_estimates;
         let destroyer = std::thread::spawn(move || {
             std::thread::sleep(std::time::Duration::from_millis(delay));
-            device.destroy();
+            // wgpu panics, and destroys nothing, at a moment when the engine is reading a mapped buffer.
+            while catch_unwind(AssertUnwindSafe(|| device.destroy())).is_err() {}
         });
         let error = loop {
             match filter.bound(64) {
