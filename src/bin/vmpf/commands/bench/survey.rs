@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use serde_json::{Value, json};
-use vmpf::{Device, Engine, EngineOptions, ErrorKind, FilterBuilder, Gradient, Method, Model};
+use vmpf::{Adapter, Device, Engine, EngineOptions, ErrorKind, FilterBuilder, Gradient, Method, Model};
 
 use super::Args;
 use super::check::{self, Answer, Verdict};
@@ -38,8 +38,24 @@ impl Point {
     }
 }
 
+/// Whether an adapter is software, and whether it is OpenGL: the lower, the likelier to be used.
+type Rank = (bool, bool);
+
+/// Each device's share of the time, with `None` for the CPU. A GPU has shaders to compile first. An
+/// adapter that is outranked gets none: it is the same chip again, or a stand-in for one.
+fn shares(ranks: &[Option<Rank>]) -> Vec<f64> {
+    let best = ranks.iter().flatten().min();
+    let share = |rank: &Option<Rank>| match rank {
+        None => 1.0,
+        Some(rank) if Some(rank) == best => 4.0,
+        Some(_) => 0.0,
+    };
+    ranks.iter().map(share).collect()
+}
+
 struct Subject {
     name: String,
+    rank: Option<Rank>,
     options: EngineOptions,
     verdicts: Vec<Verdict>,
     points: Vec<Point>,
@@ -47,13 +63,15 @@ struct Subject {
 }
 
 impl Subject {
-    fn new(adapter: Option<String>, threads: Option<usize>) -> Self {
+    fn new(adapter: Option<&Adapter>, threads: Option<usize>) -> Self {
+        let rank = adapter.map(|adapter| (adapter.software, adapter.backend == "OpenGL"));
+        let adapter = adapter.map(label);
         let name = adapter.as_ref().map_or("cpu".into(), |adapter| format!("gpu ({adapter})"));
         let mut options = EngineOptions::default();
         options.device = if adapter.is_some() { Device::Gpu } else { Device::Cpu };
         options.adapter = adapter;
         options.threads = threads;
-        Self { name, options, verdicts: Vec::new(), points: Vec::new(), failure: None }
+        Self { name, rank, options, verdicts: Vec::new(), points: Vec::new(), failure: None }
     }
 
     /// Opens and checks the device, and returns it if its answers are right.
@@ -191,10 +209,9 @@ fn subjects(args: &Args) -> Result<Vec<Subject>> {
     let mut adapters = Vec::new();
     if flags.device != Device::Cpu {
         let wanted = flags.adapter.as_deref().unwrap_or_default().to_lowercase();
-        adapters.extend(
-            Engine::adapters().iter().map(label).filter(|label| label.to_lowercase().contains(&wanted)),
-        );
-        adapters.dedup();
+        adapters = Engine::adapters();
+        adapters.retain(|adapter| label(adapter).to_lowercase().contains(&wanted));
+        adapters.dedup_by_key(|adapter| label(adapter));
     }
     let with_cpu = flags.device != Device::Gpu && flags.adapter.is_none();
     match &flags.adapter {
@@ -202,7 +219,7 @@ fn subjects(args: &Args) -> Result<Vec<Subject>> {
         Some(wanted) => bail!("no adapter matches `{wanted}`: `vmpf devices` lists them"),
         None => bail!("there is no GPU adapter: install a driver, or use --device cpu"),
     }
-    let chosen = with_cpu.then_some(None).into_iter().chain(adapters.into_iter().map(Some));
+    let chosen = with_cpu.then_some(None).into_iter().chain(adapters.iter().map(Some));
     Ok(chosen.map(|adapter| Subject::new(adapter, flags.threads)).collect())
 }
 
@@ -224,13 +241,17 @@ fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
         sizes.extend((7..=22).map(|power| 1 << power));
     }
     sizes.sort_unstable();
-    let mut sweeps_left = 2 * DIMENSIONS.len() * sound.len();
+    let shares = shares(&sound.iter().map(|(subject, _)| subject.rank).collect::<Vec<_>>());
+    for ((subject, _), _) in sound.iter().zip(&shares).filter(|(_, share)| **share == 0.0) {
+        console::say(format_args!("not timing {}: name it with --adapter to do so", subject.name));
+    }
+    let mut shares_left = 2.0 * DIMENSIONS.len() as f64 * shares.iter().sum::<f64>();
     for (state, gradient) in DIMENSIONS.into_iter().flat_map(|state| [(state, false), (state, true)]) {
         console::say(format_args!("timing d = {state}{}", if gradient { " with the gradient" } else { "" }));
-        for (subject, engine) in &mut sound {
+        for ((subject, engine), share) in sound.iter_mut().zip(&shares).filter(|(_, share)| **share > 0.0) {
             // What a sweep leaves unspent goes to the later ones.
-            let allowance = (budget - started.elapsed().as_secs_f64()) / sweeps_left as f64;
-            sweeps_left -= 1;
+            let allowance = (budget - started.elapsed().as_secs_f64()) * share / shares_left;
+            shares_left -= share;
             if allowance <= 0.0 {
                 console::warn(format_args!("no time was left for {}: raise --budget", subject.name));
             } else if subject.failure.is_none() {
@@ -269,4 +290,17 @@ pub(super) fn run(args: &Args, output: &Output, plot: Option<PlotFile>) -> Resul
         bail!("{}", complaints.join("\n"));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::shares;
+
+    #[test]
+    fn the_time_goes_to_the_adapters_that_would_be_used() {
+        let [native, opengl, software] = [(false, false), (false, true), (true, false)].map(Some);
+        assert_eq!(shares(&[None, native, native, opengl, software]), [1.0, 4.0, 4.0, 0.0, 0.0]);
+        assert_eq!(shares(&[opengl, software]), [4.0, 0.0]);
+        assert_eq!(shares(&[None, software, Some((true, true))]), [1.0, 4.0, 0.0]);
+    }
 }
