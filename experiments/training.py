@@ -158,5 +158,6 @@ def plot_history(axes: Axes, result: Result, column: str, method: str, points: i
     """Draws a column of the history, averaged over equal stretches, in the method's own colour."""
     series = result.column(column)
     x, y = ([part.mean() for part in np.array_split(values, min(points, len(values)))] for values in series)
-    axes.plot(x, y, label=method, color=f"C{list(METHODS).index(method)}")
+    label = "DPF's objective, no bound" if (method, column) == ("DPF", "bound") else method
+    axes.plot(x, y, label=label, color=f"C{list(METHODS).index(method)}")
     axes.set_xlabel("iteration")
