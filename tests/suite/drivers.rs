@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use vmpf::{Engine, ErrorKind, FitOptions, Method, Params, StateOptions};
+use vmpf::{Device, Engine, ErrorKind, FitOptions, Method, Params, StateOptions};
 
 use crate::support::*;
 
@@ -39,6 +39,22 @@ fn a_whole_fit_and_filter() {
         4.0,
     );
     assert_mean("filtered", runs.iter().map(|rows| rows[20].state[0].mean), exact[20].state[0].mean, 4.0);
+}
+
+#[test]
+fn engines_open_run_and_close_on_several_threads_at_once() {
+    let (model, data) = gallery("nile");
+    let estimates = || {
+        assert!(!Engine::adapters().is_empty(), "no adapter: run scripts/test, which installs one");
+        let engine = Engine::new(Device::Gpu).unwrap();
+        engine.filter(&model, &data).particles(32).build().unwrap().bound(2).unwrap().log_estimates
+    };
+    let alone = estimates();
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| (0..3).for_each(|_| assert_eq!(estimates(), alone)));
+        }
+    });
 }
 
 /// An engine on a device that the test can destroy.

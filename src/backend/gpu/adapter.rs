@@ -1,5 +1,6 @@
 //! Finds, ranks and names adapters.
 
+use std::iter::{once, once_with};
 use std::sync::LazyLock;
 
 use wgpu::Backends;
@@ -20,9 +21,13 @@ pub struct Adapter {
     pub software: bool,
 }
 
-/// OpenGL has an instance of its own, so that its libraries are loaded only if nothing else serves.
-static INSTANCES: [LazyLock<wgpu::Instance>; 2] =
-    [LazyLock::new(|| instance(Backends::PRIMARY)), LazyLock::new(|| instance(Backends::GL))];
+static PRIMARY: LazyLock<wgpu::Instance> = LazyLock::new(|| instance(Backends::PRIMARY));
+
+/// OpenGL comes last and lazily, so that its libraries are loaded only if nothing else serves. Its instance
+/// is new each time: the adapters of one share a context but not its lock, and panic on two threads.
+fn instances() -> impl Iterator<Item = wgpu::Instance> {
+    once(PRIMARY.clone()).chain(once_with(|| instance(Backends::GL)))
+}
 
 fn instance(backends: Backends) -> wgpu::Instance {
     let mut descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
@@ -53,14 +58,14 @@ fn rank(adapter: &wgpu::Adapter) -> (bool, bool, bool) {
 
 /// All that can run compute shaders, the preferred one first.
 pub(crate) fn adapters() -> Vec<wgpu::Adapter> {
-    let mut adapters: Vec<_> = INSTANCES.iter().flat_map(|instance| adapters_of(instance)).collect();
+    let mut adapters: Vec<_> = instances().flat_map(|instance| adapters_of(&instance)).collect();
     adapters.sort_by_key(rank);
     adapters
 }
 
 pub(super) fn best(wanted: impl Fn(&wgpu::AdapterInfo) -> bool) -> Option<wgpu::Adapter> {
-    INSTANCES.iter().find_map(|instance| {
-        adapters_of(instance).into_iter().filter(|adapter| wanted(&adapter.get_info())).min_by_key(rank)
+    instances().find_map(|instance| {
+        adapters_of(&instance).into_iter().filter(|adapter| wanted(&adapter.get_info())).min_by_key(rank)
     })
 }
 
