@@ -98,6 +98,7 @@ fn fused_runs_broadcast_slice_and_fold_over_ragged_sizes() {
         let (sum, peak, tail) = (graph.sum(scaled), graph.peak(many), graph.slice(scaled, 1, width - 1));
         let rows_of_param = graph.each(row, width);
         let (centred, joined) = (graph.sub(scaled, sum), graph.concatenate(&[tail, peak, rows_of_param]));
+        // An adjoint through eight tanhs is off by more than the usual tolerance on the GPU.
         let check = Check { tolerance: 1e-4, ..USUAL };
         case.check(&format!("maps {lanes} × {rows} × {width}"), &[centred, joined], check);
     }

@@ -242,16 +242,21 @@ fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
     }
     sizes.sort_unstable();
     let shares = shares(&sound.iter().map(|(subject, _)| subject.rank).collect::<Vec<_>>());
-    for ((subject, _), _) in sound.iter().zip(&shares).filter(|(_, share)| **share == 0.0) {
-        console::say(format_args!("not timing {}: name it with --adapter to do so", subject.name));
-    }
     let mut shares_left = 2.0 * DIMENSIONS.len() as f64 * shares.iter().sum::<f64>();
+    let mut timed = Vec::new();
+    for ((subject, engine), share) in sound.iter_mut().zip(shares) {
+        if share > 0.0 {
+            timed.push((subject, engine, share));
+        } else {
+            console::say(format_args!("not timing {}: name it with --adapter to do so", subject.name));
+        }
+    }
     for (state, gradient) in DIMENSIONS.into_iter().flat_map(|state| [(state, false), (state, true)]) {
         console::say(format_args!("timing d = {state}{}", if gradient { " with the gradient" } else { "" }));
-        for ((subject, engine), share) in sound.iter_mut().zip(&shares).filter(|(_, share)| **share > 0.0) {
+        for (subject, engine, share) in &mut timed {
             // What a sweep leaves unspent goes to the later ones.
-            let allowance = (budget - started.elapsed().as_secs_f64()) * share / shares_left;
-            shares_left -= share;
+            let allowance = (budget - started.elapsed().as_secs_f64()) * *share / shares_left;
+            shares_left -= *share;
             if allowance <= 0.0 {
                 console::warn(format_args!("no time was left for {}: raise --budget", subject.name));
             } else if subject.failure.is_none() {
