@@ -62,6 +62,7 @@ mod model;
 mod random;
 mod settings;
 mod suggest;
+mod warning;
 
 /// The manual's programs are compiled and run with the documentation's.
 #[cfg(doctest)]
@@ -80,3 +81,4 @@ pub use filter::{
 pub use fit::{Fit, FitOptions, Progress, Schedule};
 pub use model::{Model, Param, Params, Value};
 pub use settings::{Device, Gradient, Method, Precision, Resampling};
+pub use warning::Warning;

@@ -46,6 +46,8 @@ pub struct Estimate {
     pub is_bound: bool,
     /// Advice that the user should see.
     pub warnings: Vec<String>,
+    /// The same advice, each with its code and step.
+    pub diagnostics: Vec<crate::Warning>,
 }
 
 pub(super) fn mean_and_variance(values: &[f64]) -> (f64, Option<f64>) {
@@ -153,6 +155,7 @@ impl Estimate {
             log_estimates: totals,
             is_bound: settings.method != Method::Dpf,
             warnings: Vec::new(),
+            diagnostics: Vec::new(),
         }
     }
 

@@ -76,6 +76,8 @@ pub struct States {
     pub device: String,
     /// Advice that the user should see.
     pub warnings: Vec<String>,
+    /// The same advice, each with its code and step.
+    pub diagnostics: Vec<crate::Warning>,
 }
 
 impl StateRow {

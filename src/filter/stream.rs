@@ -162,6 +162,11 @@ impl Stream {
 
     /// The advice that has come up since this was last called. Each kind comes once.
     pub fn take_warnings(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.warnings)
+        crate::warning::messages(&self.take_diagnostics())
+    }
+
+    /// As [`Self::take_warnings`], with the code and step of each. The two take from one list.
+    pub fn take_diagnostics(&mut self) -> Vec<crate::Warning> {
+        self.warnings.drain(..).map(|text| crate::Warning::new("low-ess", text).at(0, self.step)).collect()
     }
 }

@@ -47,6 +47,7 @@ impl Run<'_> {
             gradient,
             best_epoch: self.state.counters.best.map(|best| best.epoch),
             warnings: self.warnings,
+            diagnostics: Vec::new(),
         })
     }
 

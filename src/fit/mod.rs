@@ -97,6 +97,8 @@ pub struct Fit {
     pub learned: Vec<String>,
     /// What the user should know about the training. `estimate` has warnings of its own.
     pub warnings: Vec<String>,
+    /// The same advice, each with its code.
+    pub diagnostics: Vec<crate::Warning>,
 }
 
 impl Filter {

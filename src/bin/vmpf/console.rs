@@ -5,7 +5,27 @@ use std::io::Write;
 
 /// Writes a line to standard error. A failure there has nowhere to be reported, and must not end the job.
 pub(crate) fn say(line: impl Display) {
-    let _ = writeln!(std::io::stderr(), "{line}");
+    let _ = writeln!(std::io::stderr(), "{}", with_flags(&line.to_string()));
+}
+
+/// The library writes "the setting `name`" or "the setting `name = value`"; the command has a flag for each.
+pub(crate) fn with_flags(message: &str) -> String {
+    let (mut worded, mut rest) = (String::new(), message);
+    while let Some((before, after)) = rest.split_once("the setting `")
+        && let Some((setting, after)) = after.split_once('`')
+    {
+        let (name, value) = setting.split_once(" =").unwrap_or((setting, ""));
+        let flag = match name {
+            "checkpoint" => "output",
+            "future_inputs" => "future",
+            "like" => "data",
+            "observed" => "columns",
+            _ => name.trim_start_matches("transport_"),
+        };
+        worded += &format!("{before}--{}{value}", flag.replace('_', "-"));
+        rest = after;
+    }
+    worded + rest
 }
 
 pub(crate) fn note(text: impl Display) {
@@ -39,4 +59,17 @@ pub(crate) use usage;
 pub(crate) fn is_usage(error: &anyhow::Error) -> bool {
     error.is::<Usage>()
         || error.downcast_ref::<vmpf::Error>().is_some_and(|error| error.kind() == vmpf::ErrorKind::Usage)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn settings_become_flags_and_other_names_stay() {
+        let message =
+            "column `particles`: lower the setting `ess_threshold`, or use the setting `method = smc`";
+        assert_eq!(
+            super::with_flags(message),
+            "column `particles`: lower --ess-threshold, or use --method smc"
+        );
+    }
 }
