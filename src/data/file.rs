@@ -38,19 +38,18 @@ fn parse_rows(bytes: &[u8], name: &str, options: &DataOptions, purpose: Purpose)
     collector.finish(table.notes, options)
 }
 
-/// The rows, the columns and the values, row by row, of a table or NumPy array with no gaps.
-pub(crate) fn read_matrix(path: impl AsRef<Path>) -> Result<(usize, usize, Vec<f64>)> {
+/// The shape and the values, row by row, of a table or NumPy array with no gaps. A vector is one column.
+pub(crate) fn read_array(path: impl AsRef<Path>) -> Result<(Vec<usize>, Vec<f64>)> {
     let path = path.as_ref();
-    parse_matrix(&read_bytes(path, MAX_DATA_BYTES)?, &path.display().to_string())
+    parse_array(&read_bytes(path, MAX_DATA_BYTES)?, &path.display().to_string())
 }
 
-pub(super) fn parse_matrix(bytes: &[u8], name: &str) -> Result<(usize, usize, Vec<f64>)> {
+pub(super) fn parse_array(bytes: &[u8], name: &str) -> Result<(Vec<usize>, Vec<f64>)> {
     let data = parse_rows(bytes, name, &DataOptions::default(), Purpose::Matrix)?;
-    if data.sequences() > 1 {
-        fail!(Data, "{name} has three dimensions, but a parameter's file holds a vector or a matrix");
-    }
-    if data.values(0).len() > MAX_PARAMETER_VALUES {
+    if data.steps() * data.columns().len() > MAX_PARAMETER_VALUES {
         fail!(Limit, "{name} has more than the limit of {MAX_PARAMETER_VALUES} parameter values");
     }
-    Ok((data.length(0), data.columns().len(), data.values(0).to_vec()))
+    let layers = npy::has_three_axes(bytes).then(|| data.sequences());
+    let shape = layers.into_iter().chain([data.length(0), data.columns().len()]).collect();
+    Ok((shape, (0..data.sequences()).flat_map(|layer| data.values(layer)).copied().collect()))
 }

@@ -19,12 +19,14 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod time;
 mod transform;
 
-pub(crate) use file::read_matrix;
+pub(crate) use file::read_array;
 pub use series::Data;
 pub use stream::{Row, RowReader};
 pub(crate) use text::{read_bytes, read_text};
+pub(crate) use time::Step;
 
 use crate::keyword::keywords;
 
@@ -70,9 +72,40 @@ pub struct DataOptions {
     pub transform: Option<Transform>,
     /// The part of a piano-roll file; [`Split::Test`] by default.
     pub split: Option<Split>,
+    /// The time column, in place of the one that would be guessed. `"none"` takes the rows as they come.
+    pub time: Option<String>,
+    /// The regular spacing of the times, such as `"1"` or `"1 month"`. A skipped time becomes a missing row.
+    pub step: Option<String>,
+    /// The sheet of a workbook, by name or by number from 1; by default the first that holds anything.
+    pub sheet: Option<String>,
+    /// Set by the model that these options came from.
+    pub(crate) clock: ClockUse,
+}
+
+/// What a model's formulas read of the times. One that reads any gets [`CLOCK_COLUMNS`] after its inputs.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct ClockUse {
+    pub(crate) dt: bool,
+    pub(crate) time: bool,
+    /// The first step needs its length, which only the second row tells.
+    pub(crate) first_dt: bool,
+}
+
+/// The length of the step that ends at a row, and the row's time.
+pub(crate) const CLOCK_COLUMNS: [&str; 2] = ["dt", "time"];
+
+impl ClockUse {
+    pub(crate) fn any(self) -> bool {
+        self.dt || self.time
+    }
 }
 
 impl DataOptions {
+    /// Of the row of inputs that the formulas read.
+    pub(crate) fn input_width(&self) -> usize {
+        self.inputs.len() + if self.clock.any() { CLOCK_COLUMNS.len() } else { 0 }
+    }
+
     /// Every column name that the header has to hold.
     fn named_columns(&self) -> impl Iterator<Item = &String> {
         self.observed.as_ref().unwrap_or(&self.exclude).iter().chain(&self.inputs).chain(&self.sequence)

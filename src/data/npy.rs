@@ -18,6 +18,7 @@ type Convert = fn(u64) -> f64;
 struct Array<'a> {
     /// Sequences, steps, columns.
     shape: [usize; 3],
+    axes: usize,
     column_major: bool,
     big_endian: bool,
     size: usize,
@@ -52,6 +53,10 @@ pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions, purpose: Pu
         }
     }
     collector.finish(columns.notes, options)
+}
+
+pub(super) fn has_three_axes(bytes: &[u8]) -> bool {
+    Array::new(bytes, "").is_ok_and(|array| array.axes == 3)
 }
 
 impl<'a> Array<'a> {
@@ -101,7 +106,15 @@ impl<'a> Array<'a> {
                 "{name} is cut short or has more than one array: {held} bytes do not make the shape {sizes:?}"
             );
         }
-        Ok(Self { shape, column_major, big_endian: descr.starts_with('>'), size, convert, elements })
+        Ok(Self {
+            shape,
+            axes: sizes.len(),
+            column_major,
+            big_endian: descr.starts_with('>'),
+            size,
+            convert,
+            elements,
+        })
     }
 
     fn cells(&self, sequence: usize, step: usize) -> Vec<Cell> {

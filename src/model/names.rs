@@ -1,11 +1,12 @@
 //! The names that a model file defines, and the check of every formula against them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::formula::{Expr, ExprKind, too_tall};
 use super::source::{Source, Span};
 use super::spec::{Spec, Start};
 use super::token::is_name;
+use crate::data::{CLOCK_COLUMNS, ClockUse};
 use crate::error::{Error, Result};
 use crate::limits::MAX_FORMULA_HEIGHT;
 use crate::suggest::did_you_mean;
@@ -19,6 +20,10 @@ const FUNCTIONS: [&str; 23] = [
 ];
 /// A call or a `[let]` name counts as this many levels, since walking it takes more stack than an operator.
 const CALL_HEIGHT: usize = 4;
+
+fn is_built_in(name: &str) -> bool {
+    RESERVED.contains(&name) || CLOCK_COLUMNS.contains(&name)
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
@@ -72,6 +77,35 @@ impl Names {
         }
         Ok(())
     }
+
+    /// Which of the built-in `dt` and `time` the model reads. A name of the file's own hides either.
+    pub(super) fn clock_use(&self, spec: &Spec) -> ClockUse {
+        let reads = |formulas: &[&Expr], name| !self.0.contains_key(name) && mentions(spec, formulas, name);
+        let (Start::Initial(start) | Start::Origin(start)) = &spec.start;
+        let moves_first = matches!(spec.start, Start::Origin(_));
+        let mut formulas = vec![start, &spec.observation];
+        formulas.extend(spec.proposals.iter().map(|(_, formula)| formula));
+        let outside_transition = reads(&formulas, "dt");
+        formulas.push(&spec.transition);
+        let (dt, time) = (reads(&formulas, "dt"), reads(&formulas, "time"));
+        ClockUse { dt, time, first_dt: outside_transition || (moves_first && (dt || time)) }
+    }
+}
+
+/// Whether `wanted` stands in one of the formulas, or in a `[let]` formula that they lead to.
+fn mentions(spec: &Spec, formulas: &[&Expr], wanted: &str) -> bool {
+    let lets: HashMap<&str, &Expr> =
+        spec.lets.iter().map(|(name, formula)| (name.as_str(), formula)).collect();
+    let (mut open, mut seen) = (formulas.to_vec(), HashSet::new());
+    while let Some(formula) = open.pop() {
+        if let ExprKind::Name(name) = &formula.kind
+            && seen.insert(name.as_str())
+        {
+            open.extend(lets.get(name.as_str()));
+        }
+        open.extend(formula.children());
+    }
+    seen.contains(wanted)
 }
 
 struct Walk<'a> {
@@ -133,7 +167,7 @@ impl<'a> Walk<'a> {
             ExprKind::Name(name) => match role(name) {
                 Some(Role::Let) => Ok(CALL_HEIGHT),
                 Some(Role::Parameter | Role::Input) => Ok(1),
-                None if RESERVED.contains(&name.as_str()) => Ok(1),
+                None if is_built_in(name) => Ok(1),
                 _ => Err(self.unknown_name(name, formula.span)),
             },
             ExprKind::Call { name, .. } if self.is_function(name) => Ok(CALL_HEIGHT),
@@ -153,7 +187,7 @@ impl<'a> Walk<'a> {
                 .error(span, format!("`{name}` is a function, called as `{name}(...)`, and no parameter"));
         }
         let defined = params.iter().map(|param| &param.name).chain(lets.iter().map(|(name, _)| name));
-        let known = defined.chain(&data.inputs).map(String::as_str).chain(RESERVED);
+        let known = defined.chain(&data.inputs).map(String::as_str).chain(RESERVED).chain(CLOCK_COLUMNS);
         source.error(span, format!("unknown name `{name}`{}", did_you_mean(name, known)))
     }
 
@@ -163,7 +197,7 @@ impl<'a> Walk<'a> {
             .text(call)
             .find(name)
             .map_or(call, |at| (call.start + at..call.start + at + name.len()).into());
-        if self.names.0.contains_key(name) || RESERVED.contains(&name) {
+        if self.names.0.contains_key(name) || is_built_in(name) {
             return source
                 .error(span, format!("`{name}` is not a function: multiply with `*`, or index with `[ ]`"));
         }

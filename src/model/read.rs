@@ -12,11 +12,11 @@ use super::params::Range;
 use super::source::{Source, Span};
 use super::spec::{Activation, Extent, Fill, Giver, Network, ParamSpec, Spec, Start};
 use super::value::Value;
-use crate::data::{DataOptions, Transform};
+use crate::data::{DataOptions, Step, Transform};
 use crate::error::{Error, Result};
 use crate::limits::{MAX_AXES, MAX_PARAMETER_VALUES, MAX_STATE, MAX_WIDTH};
 
-const FORMAT: usize = 1;
+const FORMAT: usize = 2;
 const MODEL_KEYS: [&str; 5] = ["state", "initial", "origin", "transition", "observation"];
 const BEGINNING: Span = Span { start: 0, end: 0 };
 
@@ -51,7 +51,7 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         items.iter().try_for_each(|item| names.define(source, item.key, item.key_span, role))?;
         Ok::<_, Error>(items.into_iter())
     };
-    let spec = Spec {
+    let mut spec = Spec {
         source: source.clone(),
         state: state_extent(state)?,
         state_span: state.span(),
@@ -71,6 +71,7 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         names.define(source, &input.string()?, input.span(), Role::Input)?;
     }
     names.check(&spec)?;
+    spec.data.clock = names.clock_use(&spec);
     Ok(spec)
 }
 
@@ -90,11 +91,11 @@ fn look_alike(line: &str) -> &'static str {
 fn top_level(file: Table) -> Result<Table> {
     if let Some(item) = file.get("format") {
         let format =
-            item.as_count(usize::MAX).ok_or_else(|| item.expected(&format!("the number {FORMAT}")))?;
+            item.as_count(usize::MAX).ok_or_else(|| item.expected(&format!("a number up to {FORMAT}")))?;
         if format > FORMAT {
-            return Err(
-                item.error(format!("format {format} is from a newer vmpf: this one reads format {FORMAT}"))
-            );
+            return Err(item.error(format!(
+                "format {format} is from a newer vmpf: this one reads up to format {FORMAT}"
+            )));
         }
     }
     if let Some(item) = MODEL_KEYS.iter().find_map(|key| file.get(key)) {
@@ -134,7 +135,7 @@ fn param(source: &Source, item: Item, folder: &Path, files: &mut Vec<PathBuf>) -
         }
         (None, Some(file)) => {
             let path = folder.join(file.string()?);
-            let value = Value::from_csv(&path).map_err(|error| {
+            let value = Value::from_file(&path).map_err(|error| {
                 Error::new(error.kind(), file.error(format!("parameter `{name}`: {error}")).to_string())
             })?;
             files.push(path);
@@ -147,6 +148,8 @@ fn param(source: &Source, item: Item, folder: &Path, files: &mut Vec<PathBuf>) -
     };
     let shape: Vec<Extent> = match keys.get("shape") {
         Some(shape) => shape.elements().into_iter().map(extent).collect::<Result<_>>()?,
+        // A file of one layer has always been a matrix.
+        None if keys.get("file").is_some() => value.shape_with(2).into_iter().map(Extent::Number).collect(),
         None => value.shape.iter().map(|&length| Extent::Number(length)).collect(),
     };
     if shape.len() > MAX_AXES {
@@ -211,7 +214,8 @@ fn network(item: Item) -> Result<Network> {
 }
 
 fn data_options(keys: Table) -> Result<DataOptions> {
-    let keys = keys.only(&["observed", "exclude", "inputs", "sequence", "transform"], "in [data]")?;
+    let known = ["observed", "exclude", "inputs", "sequence", "transform", "time", "step", "sheet"];
+    let keys = keys.only(&known, "in [data]")?;
     if let Some(observed) = keys.get("observed") {
         if let Some(exclude) = keys.get("exclude") {
             return Err(exclude.key_error("give `observed` or `exclude`, not both"));
@@ -227,6 +231,20 @@ fn data_options(keys: Table) -> Result<DataOptions> {
         inputs: keys.optional("inputs", Item::strings)?.unwrap_or_default(),
         sequence: keys.optional("sequence", Item::string)?,
         transform: keys.optional("transform", transform)?,
+        time: keys.optional("time", Item::string)?,
+        step: keys.optional("step", step)?,
+        sheet: keys.optional("sheet", number_or_text)?,
         ..DataOptions::default()
     })
+}
+
+fn number_or_text(item: Item) -> Result<String> {
+    let text = item.as_str().map(str::to_owned).or_else(|| Some(item.as_number()?.to_string()));
+    text.ok_or_else(|| item.expected("a number, or text in quotes"))
+}
+
+fn step(item: Item) -> Result<String> {
+    let text = number_or_text(item)?;
+    text.parse::<Step>().map_err(|error| item.error(error))?;
+    Ok(text)
 }

@@ -58,6 +58,9 @@ fn mistakes_in_tables_are_placed_and_explained() {
         ("[data]\ninputs = ['u', 't']", "7:16: `t` cannot name an input"),
         ("[data]\ntransform = 'returns'", "log-returns"),
         ("[data]\nobserved = ['a']\nexclude = ['b']", "not both"),
+        ("[data]\nstep = '1 moth'", "7:8: `1 moth` is not a step"),
+        ("[data]\nstep = 0", "`0` is not a step"),
+        ("[let]\na = 'dt(1)'", "`dt` is not a function"),
         ("[networks]\nexp = { layers = [1, 1] }", "built-in function"),
         ("[networks]\nf = { layers = [1] }", "at least two widths"),
         ("[networks]\nf = { layers = [1, 0] }", "7:20: `layers` takes whole numbers"),
@@ -68,10 +71,50 @@ fn mistakes_in_tables_are_placed_and_explained() {
     }
     refused("".parse::<Model>(), "no [model] table");
     refused("state = 1".parse::<Model>(), "belongs under a line `[model]`");
-    refused("format = 2\n[future]".parse::<Model>(), "from a newer vmpf");
+    refused("format = 3\n[future]".parse::<Model>(), "from a newer vmpf");
     assert!(
         format!("format = 1\n{HEAD}[params]\nsd = 1\n[let]\na = 'sd * sd(prior)'").parse::<Model>().is_ok()
     );
+}
+
+#[test]
+fn dt_and_time_are_built_in_unless_the_file_has_its_own() {
+    let used = |start: &str, rest: &str| {
+        let text = format!(
+            "format = 2\n[model]\nstate = 1\n{start}\ntransition = 'normal(x, s)'\nobservation = 'normal(x, 1)'\n{rest}"
+        );
+        let clock = text.parse::<Model>().unwrap().data_options().clock;
+        (clock.dt, clock.time, clock.first_dt)
+    };
+    let initial = "initial = 'normal(0, 1)'";
+    assert_eq!(used(initial, "[let]\ns = 'sqrt(dt)'\nunused = 'time'"), (true, false, false));
+    assert_eq!(used("origin = 0", "[let]\ns = 'sqrt(dt)'"), (true, false, true));
+    assert_eq!(used(initial, "[let]\ns = 'dt * time'\ndt = 2"), (false, true, false));
+    assert_eq!(
+        used(initial, "[let]\ns = 'dt * time'\n[params]\ntime = 1\n[data]\ninputs = ['dt']"),
+        (false, false, false)
+    );
+    let options = with("[data]\ntime = 'day'\nstep = 0.5\nsheet = 2").unwrap().data_options();
+    assert_eq!([options.time, options.step, options.sheet].map(Option::unwrap), ["day", "0.5", "2"]);
+}
+
+#[test]
+fn a_parameter_file_may_have_three_axes() {
+    let folder = tempfile::tempdir().unwrap();
+    let save = |name: &str, shape: &str| {
+        let header = format!("{{'descr': '|u1', 'fortran_order': True, 'shape': {shape}}}");
+        let bytes = [b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes(), &[1, 2, 3, 4]];
+        std::fs::write(folder.path().join(name), bytes.concat()).unwrap();
+        folder.path().join(name).display().to_string()
+    };
+    let (layers, layer) = (save("layers.npy", "(2, 1, 2)"), save("layer.npy", "(1, 2, 2)"));
+    let mut model = with(&format!(
+        "[params]\nA.file = '{layers}'\nB.file = '{layer}'\nC = {{ value = 0, shape = [1, 2, 2] }}"
+    ))
+    .unwrap();
+    model.set("C", Value::parse(&layer).unwrap()).unwrap();
+    assert_eq!(resolved(&model), r#"{"A":[[[1,3]],[[2,4]]],"B":[[1,3],[2,4]],"C":[[[1,3],[2,4]]]}"#);
+    refused(model.set("B", Value::parse(&layers).unwrap()), "its value is a 2 × 1 × 2 array");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::formula::{Expr, ExprKind, parse_whole};
 use super::source::Source;
-use crate::data::read_matrix;
+use crate::data::read_array;
 use crate::error::{Result, fail};
 
 /// A number, a vector or a matrix to give to a parameter. A number fills a parameter of any shape.
@@ -18,7 +18,7 @@ pub struct Value {
 }
 
 impl Value {
-    /// Reads a number (`0.5`), a nested array (`[[1, 0], [0, 1]]`) or the path of a CSV matrix.
+    /// Reads a number (`0.5`), a nested array (`[[1, 0], [0, 1]]`) or the path of a table or a NumPy array.
     pub fn parse(text: &str) -> Result<Self> {
         let text = text.trim();
         if let Ok(number) = text.parse::<f64>() {
@@ -31,7 +31,7 @@ impl Value {
         if let Ok(false) = Path::new(text).try_exists() {
             fail!(Model, "`{text}` is not a number, an array such as [1, 2], or the path of a file");
         }
-        Self::from_csv(Path::new(text))
+        Self::from_file(Path::new(text))
     }
 
     /// An array of any shape, row by row, as [`Param::shape`](crate::Param::shape) and
@@ -48,9 +48,9 @@ impl Value {
         Self { shape, values, ragged: false }
     }
 
-    pub(super) fn from_csv(path: &Path) -> Result<Self> {
-        let (rows, columns, values) = read_matrix(path)?;
-        Ok(Self::new(vec![rows, columns], values))
+    pub(super) fn from_file(path: &Path) -> Result<Self> {
+        let (shape, values) = read_array(path)?;
+        Ok(Self::new(shape, values))
     }
 
     /// From a formula made of numbers and lists alone.
@@ -78,12 +78,13 @@ impl Value {
         }
     }
 
-    /// This value's shape for a parameter with `axes` axes: a single row or column serves as a vector, and a
-    /// single element as a number.
+    /// This value's shape for a parameter with `axes` axes: a single row or column serves as a vector, a
+    /// single element as a number, and a single layer as a matrix.
     pub(super) fn shape_with(&self, axes: usize) -> Vec<usize> {
         match (axes, self.shape.as_slice()) {
-            (0, [1] | [1, 1]) => Vec::new(),
-            (1, &[1, length] | &[length, 1]) => vec![length],
+            (0, [1] | [1, 1] | [1, 1, 1]) => Vec::new(),
+            (1, &[1, length] | &[length, 1] | &[1, 1, length] | &[1, length, 1]) => vec![length],
+            (2, &[1, rows, columns]) => vec![rows, columns],
             _ => self.shape.clone(),
         }
     }

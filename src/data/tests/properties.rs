@@ -5,7 +5,7 @@ use proptest::test_runner::RngSeed;
 
 use super::formats::{ROLLS, npy};
 use super::*;
-use crate::data::file::parse_matrix;
+use crate::data::file::parse_array;
 use crate::data::{RowReader, Transform};
 
 const PIECES: [&str; 32] = [
@@ -35,8 +35,10 @@ fn assert_sound(bytes: &[u8]) {
             rows.flatten().for_each(|row| assert_eq!(row.observed.len(), width));
         }
     }
-    if let Ok((rows, columns, values)) = parse_matrix(bytes, "A.csv") {
-        assert!(values.len() == rows * columns && values.iter().all(|value| value.is_finite()));
+    if let Ok((shape, values)) = parse_array(bytes, "A.csv") {
+        assert!(
+            values.len() == shape.iter().product::<usize>() && values.iter().all(|value| value.is_finite())
+        );
     }
 }
 

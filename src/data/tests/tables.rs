@@ -1,6 +1,6 @@
 use super::*;
 use crate::data::Transform;
-use crate::data::file::parse_matrix;
+use crate::data::file::parse_array;
 
 #[test]
 fn every_saved_form_gives_the_clean_result() {
@@ -179,18 +179,16 @@ fn transforms_stay_within_sequences_and_keep_rows_aligned() {
 
 #[test]
 fn a_matrix_keeps_every_column_of_numbers() {
-    let expected = (4, 2, vec![1.0, 5.0, 2.0, 6.0, 3.0, 7.0, 4.0, 8.0]);
+    let expected = (vec![4, 2], vec![1.0, 5.0, 2.0, 6.0, 3.0, 7.0, 4.0, 8.0]);
     for text in [
         "1,5\n2,6\n3,7\n4,8\n",
         "t u\n1 5\n2 6\n3 7\n4 8",
         ",0,1\n0,1,5\n1,2,6\n2,3,7\n3,4,8\n",
         "\"\",\"V1\",\"V2\"\n\"1\",1,5\n\"2\",2,6\n\"3\",3,7\n\"4\",4,8\n",
     ] {
-        assert_eq!(parse_matrix(text.as_bytes(), "A.csv").unwrap(), expected, "{text}");
+        assert_eq!(parse_array(text.as_bytes(), "A.csv").unwrap(), expected, "{text}");
     }
-    assert!(
-        parse_matrix(b"1,2\n3,\n", "A.csv").unwrap_err().to_string().contains("line 2, column `column2`")
-    );
+    assert!(parse_array(b"1,2\n3,\n", "A.csv").unwrap_err().to_string().contains("line 2, column `column2`"));
 }
 
 #[test]

@@ -54,6 +54,8 @@ struct Scope {
     lets: HashMap<String, Term>,
     /// A formula asked for x where there is none.
     lacked_x: bool,
+    /// `time` is when the step starts, and not the time of the row at which it ends.
+    before_step: bool,
 }
 
 pub(crate) struct Lowering<'a> {
@@ -98,6 +100,7 @@ impl<'a> Lowering<'a> {
         match &self.spec.start {
             Start::Initial(formula) => Ok((self.state_distribution(formula)?, None)),
             Start::Origin(formula) => {
+                self.scope.before_step = true;
                 let origin = self.vector(formula)?;
                 self.fit_width(formula.span, self.graph[origin].width, self.sizes.state, "the state")?;
                 let origin = self.graph.widen(origin, self.sizes.state);
@@ -107,13 +110,13 @@ impl<'a> Lowering<'a> {
     }
 
     pub(crate) fn transition(&mut self, x: Id) -> Result<Gaussian> {
-        self.scope = Scope { x: Some(x), ..Scope::default() };
+        self.scope = Scope { x: Some(x), before_step: true, ..Scope::default() };
         self.state_distribution(&self.spec.transition)
     }
 
     /// The proposal `formula`, or `prior` if it needs an `x` that there is not.
     pub(crate) fn proposal(&mut self, formula: &Expr, x: Option<Id>, prior: &Gaussian) -> Result<Gaussian> {
-        self.scope = Scope { x, prior: Some(prior.clone()), ..Scope::default() };
+        self.scope = Scope { x, prior: Some(prior.clone()), before_step: x.is_some(), ..Scope::default() };
         let checks_before = self.checks.len();
         match self.state_distribution(formula) {
             Err(_) if self.scope.lacked_x => {
@@ -247,16 +250,34 @@ impl<'a> Lowering<'a> {
             _ => {
                 let inputs = &self.spec.data.inputs;
                 if let Some(column) = inputs.iter().position(|input| input == name) {
-                    let row = self.graph.input(Input::Covariates, inputs.len());
-                    return Ok(scalar(self.graph.slice(row, column, 1)));
+                    return Ok(scalar(self.covariate(column)));
                 }
-                return match self.param(name) {
-                    Some(param) => Ok(Term::Tensor(param)),
-                    None => self.named_formula(name, span),
+                let is_let = self.spec.lets.iter().any(|(known, _)| known == name);
+                return match (self.param(name), name) {
+                    (Some(param), _) => Ok(Term::Tensor(param)),
+                    (None, "dt") if !is_let => Ok(scalar(self.covariate(inputs.len()))),
+                    (None, "time") if !is_let => Ok(scalar(self.time())),
+                    (None, _) => self.named_formula(name, span),
                 };
             }
         };
         Ok(Term::Tensor(self.as_vector(vector)))
+    }
+
+    /// A column of the row that holds the inputs, then the step's length and the row's time.
+    fn covariate(&mut self, column: usize) -> Id {
+        let row = self.graph.input(Input::Covariates, self.spec.data.input_width());
+        self.graph.slice(row, column, 1)
+    }
+
+    fn time(&mut self) -> Id {
+        let inputs = self.spec.data.inputs.len();
+        let end = self.covariate(inputs + 1);
+        if !self.scope.before_step {
+            return end;
+        }
+        let dt = self.covariate(inputs);
+        self.graph.sub(end, dt)
     }
 
     fn param(&mut self, name: &str) -> Option<Tensor> {

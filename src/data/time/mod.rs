@@ -1,0 +1,5 @@
+//! Time labels as times.
+
+mod step;
+
+pub(crate) use step::Step;
