@@ -45,7 +45,8 @@
 //! Replicate k of seed s draws the same random numbers whatever the batch size, thread count or
 //! device, and the same call on the same device gives the same bytes.
 //!
-//! The default feature `cli` builds the `vmpf` command; a library user can turn it off.
+//! The default feature `cli` builds the `vmpf` command; a library user can turn it off. The feature
+//! `report`, which `cli` turns on, adds the module `report`: tables, plots and the gallery.
 
 #![forbid(unsafe_code)]
 
@@ -60,6 +61,8 @@ mod keyword;
 mod limits;
 mod model;
 mod random;
+#[cfg(feature = "report")]
+pub mod report;
 mod settings;
 mod suggest;
 mod warning;

@@ -1,13 +1,11 @@
-//! The `vmpf` command: arguments, tables, progress and plots on top of the library.
+//! The `vmpf` command: arguments, files and progress on top of the library.
 
 mod commands;
 mod console;
 mod options;
 mod output;
 mod plot;
-mod report;
 mod signals;
-mod table;
 
 use std::process::ExitCode;
 

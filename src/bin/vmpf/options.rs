@@ -160,7 +160,7 @@ impl DataFlags {
 }
 
 /// Finds a column as the table reader does: as spelt, or else in any letter case.
-fn position(names: &[String], wanted: &str) -> Option<usize> {
+pub(crate) fn position(names: &[String], wanted: &str) -> Option<usize> {
     let in_any_case = || names.iter().position(|name| name.to_lowercase() == wanted.to_lowercase());
     names.iter().position(|name| name == wanted).or_else(in_any_case)
 }
@@ -170,25 +170,6 @@ pub(crate) fn read_data(path: &Path, options: &DataOptions) -> Result<Data> {
         usage!("only the DATA of `vmpf filter` streams from `-`: name a file");
     }
     Ok(Data::from_file(path, options)?)
-}
-
-/// Reads the input columns `names` by themselves: the table, and its first sequence in the order of `names`.
-pub(crate) fn read_inputs(
-    path: &Path,
-    names: &[String],
-    sequence: Option<String>,
-) -> Result<(Data, Vec<f64>)> {
-    let mut options = DataOptions::default();
-    options.observed = Some(names.to_vec());
-    options.sequence = sequence;
-    let table = read_data(path, &options)?;
-    let find = |name: &String| {
-        position(table.columns(), name).with_context(|| format!("{} has no column `{name}`", path.display()))
-    };
-    let order = names.iter().map(find).collect::<Result<Vec<_>>>()?;
-    let rows = table.values(0).chunks(table.columns().len());
-    let values = rows.flat_map(|row| order.iter().map(|&column| row[column])).collect();
-    Ok((table, values))
 }
 
 #[derive(Clone, clap::Args)]

@@ -3,11 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use serde_json::json;
+use vmpf::report::EstimateReport;
 use vmpf::{FilterBuilder, Gradient};
 
+use crate::console;
 use crate::options::{DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, given, keyword};
 use crate::output::Files;
-use crate::{console, report};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -62,15 +64,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     args.device.announce(&estimate.device);
     estimate.warnings.iter().for_each(console::warn);
 
-    output.write(|out| {
-        if args.result.json {
-            let object = report::estimate_json(&estimate, args.params.seed, args.method.first_replicate);
-            return Ok(writeln!(out, "{object}")?);
-        }
-        report::write_estimate(out, &estimate)?;
-        if let Some(gradient) = &estimate.gradient {
-            report::write_params(out, "gradient", gradient.iter(), |_| "")?;
-        }
-        Ok(())
+    let report = EstimateReport::new(&estimate).seed(args.params.seed);
+    let report = given(report, args.method.first_replicate, EstimateReport::first_replicate);
+    output.write(|out| match args.result.json {
+        true => Ok(writeln!(out, "{}", json!(report))?),
+        false => Ok(write!(out, "{report}")?),
     })
 }

@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use serde_json::json;
+use vmpf::report::internal::aligned;
 use vmpf::{Adapter, Engine};
 
 use crate::options::OutputFlags;
 use crate::output::Files;
-use crate::table::write_aligned;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -57,6 +57,6 @@ pub(crate) fn run(args: &Args) -> Result<()> {
                 "none found: a Vulkan, Metal, DX12 or OpenGL driver provides one".into(),
             ]);
         }
-        Ok(write_aligned(out, 2, &rows)?)
+        Ok(write!(out, "{}", aligned(2, &rows))?)
     })
 }

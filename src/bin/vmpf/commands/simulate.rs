@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use vmpf::report::Table;
 use vmpf::{SimulateOptions, Transform};
 
 use crate::console::{self, usage};
-use crate::options::{DataFlags, OutputFlags, ParamFlags, count, read_inputs};
+use crate::options::{DataFlags, OutputFlags, ParamFlags, count};
 use crate::output::Files;
-use crate::table::{Cell, Header};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -44,16 +44,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let mut options = SimulateOptions::default();
     options.seed = args.params.seed;
-    let mut inputs = Vec::new();
     let mut length = 0;
     if let Some(path) = &args.data {
         let data = args.table.read(&model, path)?;
         length = data.values(0).len() / data.columns().len();
-        if !reading.inputs.is_empty() {
-            inputs = read_inputs(path, &reading.inputs, reading.sequence.clone())?.1;
-            // A transform that takes differences uses up the first row.
-            inputs.drain(..inputs.len().saturating_sub(length * reading.inputs.len()));
-        }
         options.like = Some(data);
     } else if let Some(name) = reading.inputs.first() {
         usage!("the model reads the input `{name}`: give a table that has it with --data FILE");
@@ -69,30 +63,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         ));
     }
 
-    let mut header = Header::new(["step"]);
-    (0..simulation.state).for_each(|coordinate| header.push(&format!("x{coordinate}")));
-    simulation
-        .columns
-        .iter()
-        .chain(&reading.inputs)
-        .chain(&reading.sequence)
-        .for_each(|name| header.push(name));
-    let blocks = [
-        (&simulation.states, simulation.state),
-        (&simulation.observations, simulation.columns.len()),
-        (&inputs, reading.inputs.len()),
-    ];
-    let rows = (0..options.steps).map(|step| {
-        let values = blocks.iter().flat_map(|&(values, width)| &values[step * width..][..width]);
-        let sequence = reading.sequence.as_ref().map(|_| Cell::from(1_usize));
-        [step.into()].into_iter().chain(values.map(|&value| Cell::Number(value))).chain(sequence).collect()
-    });
+    let table = Table::of_simulation(&model, &options, &simulation);
     output.write(|out| {
         if !args.result.json {
-            return Ok(header.write_csv(out, rows)?);
+            return Ok(table.write_csv(out)?);
         }
         write!(out, "{{\"steps\":{},\"seed\":{},\"rows\":", options.steps, options.seed)?;
-        header.write_json(out, rows)?;
+        table.write_json(&mut *out)?;
         Ok(writeln!(out, "}}")?)
     })
 }

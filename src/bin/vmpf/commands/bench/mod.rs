@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
+use vmpf::report::internal::{aligned, duration, job_speed, megabytes, nats};
 use vmpf::{FilterBuilder, Gradient, Model};
 
+use crate::console;
 use crate::options::{
     DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, given, keyword, seconds,
 };
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
-use crate::table::write_aligned;
-use crate::{console, report};
 use timing::{Timing, measure};
 
 const EXAMPLES: &str = "\
@@ -81,7 +81,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut staged = None;
     if let Some(plot) = plot {
         let speeds: Vec<_> = timings.iter().map(|timing| timing.speed(args.gradient.is_some())).collect();
-        staged = Some(plot.stage(&plot::job_speed(plot::title(name, data), &speeds))?);
+        staged = Some(plot.stage(&job_speed(plot::title(name, data), &speeds))?);
     }
     write_timings(args, &timings, &output)?;
     staged.map_or(Ok(()), Staged::commit)
@@ -101,11 +101,7 @@ fn time_job(args: &Args, model: &Model, data: &Path) -> Result<Vec<Timing>> {
         let builder = given(builder, args.gradient, FilterBuilder::gradient);
         let timing = measure(builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
         if args.particles.len() > 1 {
-            console::say(format_args!(
-                "N = {}: {}",
-                timing.estimate.particles,
-                report::duration(timing.seconds)
-            ));
+            console::say(format_args!("N = {}: {}", timing.estimate.particles, duration(timing.seconds)));
         }
         timings.push(timing);
     }
@@ -143,11 +139,11 @@ fn write_timings(args: &Args, timings: &[Timing], output: &Output) -> Result<()>
         [
             timing.estimate.device.clone(),
             timing.estimate.particles.to_string(),
-            report::duration(timing.seconds),
-            report::duration(timing.first_call_seconds),
-            report::megabytes(timing.memory_bytes),
-            report::nats(timing.estimate.bound),
+            duration(timing.seconds),
+            duration(timing.first_call_seconds),
+            megabytes(timing.memory_bytes),
+            nats(timing.estimate.bound),
         ]
     }));
-    output.write(|out| Ok(write_aligned(out, 1, &rows)?))
+    output.write(|out| Ok(write!(out, "{}", aligned(1, &rows))?))
 }

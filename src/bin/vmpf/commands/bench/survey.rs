@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use serde_json::{Value, json};
+use vmpf::report::internal::{Speed, SpeedColumn, aligned, duration, machine_speed, megabytes};
 use vmpf::{Adapter, Device, Engine, EngineOptions, ErrorKind, FilterBuilder, Gradient, Method, Model};
 
 use super::Args;
 use super::check::{self, Answer, Verdict};
 use super::timing::{Timing, measure};
 use crate::commands::devices::label;
+use crate::console;
 use crate::options::given;
 use crate::output::Output;
-use crate::plot::{self, PlotFile, Speed};
-use crate::table::write_aligned;
-use crate::{console, report};
+use crate::plot::PlotFile;
 
 const DEFAULT_BUDGET: Duration = Duration::from_secs(60);
 const DIMENSIONS: [usize; 3] = [1, 4, 25];
@@ -187,17 +187,15 @@ impl Subject {
                 point.state.to_string(),
                 point.timing.estimate.particles.to_string(),
                 format!("{:.2e}", point.pairs_per_second()),
-                report::duration(point.step_seconds()),
-                report::megabytes(point.timing.memory_bytes),
+                duration(point.step_seconds()),
+                megabytes(point.timing.memory_bytes),
             ]
         }));
         if checks.len() > 1 {
-            write_aligned(out, 2, &checks)?;
-            writeln!(out)?;
+            writeln!(out, "{}", aligned(2, &checks))?;
         }
         if speeds.len() > 1 {
-            write_aligned(out, 1, &speeds)?;
-            writeln!(out)?;
+            writeln!(out, "{}", aligned(1, &speeds))?;
         }
         self.failure.iter().try_for_each(|error| writeln!(out, "failed: {error}\n"))
     }
@@ -287,9 +285,12 @@ pub(super) fn run(args: &Args, output: &Output, plot: Option<PlotFile>) -> Resul
                 .map(|point| Speed { value: measure(point), ..point.timing.speed(point.gradient) })
                 .collect()
         };
-        let throughput = DIMENSIONS.map(|state| (state, speeds(state, Point::pairs_per_second)));
-        let step_time = DIMENSIONS.map(|state| (state, speeds(state, Point::step_seconds)));
-        plot.stage(&plot::machine_speed(&throughput, &step_time))?.commit()?;
+        let columns = DIMENSIONS.map(|state| SpeedColumn {
+            state,
+            throughput: speeds(state, Point::pairs_per_second),
+            step_time: speeds(state, Point::step_seconds),
+        });
+        plot.stage(&machine_speed(&columns))?.commit()?;
     }
     if !complaints.is_empty() {
         bail!("{}", complaints.join("\n"));

@@ -2,9 +2,8 @@
 
 use std::time::Instant;
 
+use vmpf::report::internal::Speed;
 use vmpf::{Estimate, Filter, FilterBuilder};
-
-use crate::plot::Speed;
 
 pub(super) struct Timing {
     pub(super) estimate: Estimate,
@@ -18,8 +17,12 @@ pub(super) struct Timing {
 
 impl Timing {
     pub(super) fn speed(&self, gradient: bool) -> Speed {
-        let (device, particles) = (self.estimate.device.clone(), self.estimate.particles);
-        Speed { device, gradient, particles, value: self.seconds }
+        Speed {
+            device: self.estimate.device.clone(),
+            gradient,
+            particles: self.estimate.particles,
+            value: self.seconds,
+        }
     }
 }
 
@@ -33,7 +36,8 @@ pub(super) fn measure(
     let mut filter = builder.build()?;
     let estimate = filter.bound(replicates)?;
     let first_call_seconds = started.elapsed().as_secs_f64();
-    let (mut times, warm) = (Vec::new(), Instant::now());
+    let mut times = Vec::new();
+    let warm = Instant::now();
     while times.is_empty() || !enough(times.len(), warm.elapsed().as_secs_f64()) {
         let started = Instant::now();
         filter.bound(replicates)?;

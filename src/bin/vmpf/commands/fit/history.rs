@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use vmpf::Progress;
+use vmpf::report::internal::write_csv_row;
+use vmpf::report::{Cell, TrainingPoint};
 
 use crate::console;
 use crate::output::{Output, cannot_write};
-use crate::plot::TrainingPoint;
-use crate::table::{Cell, write_csv_row};
 
 const HEADER: &str = "iteration,epoch,learning_rate,bound,gradient_norm,gradient_variance,validation\n";
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
@@ -31,11 +31,11 @@ pub(super) struct History {
 fn point(line: &str) -> Option<TrainingPoint> {
     let cells: Vec<_> = line.strip_suffix('\n')?.trim_end().split(',').collect();
     let [iteration, _, _, bound, _, _, validation] = cells[..] else { return None };
-    Some(TrainingPoint {
-        iteration: iteration.parse().ok()?,
-        bound: bound.parse().ok(),
-        validation: validation.parse().ok(),
-    })
+    let mut point = TrainingPoint::default();
+    point.iteration = iteration.parse().ok()?;
+    point.bound = bound.parse().ok();
+    point.validation = validation.parse().ok();
+    Some(point)
 }
 
 impl History {
@@ -53,7 +53,8 @@ impl History {
                 }
             }
         }
-        let (points, flushed_at) = (plotted.then(Vec::new), Instant::now());
+        let points = plotted.then(Vec::new);
+        let flushed_at = Instant::now();
         Ok(Self { output, pending, begun: false, guards_older_file, recorded: false, flushed_at, points })
     }
 
@@ -64,7 +65,7 @@ impl History {
         for line in text.split_inclusive('\n').skip(1) {
             let Some(point) = point(line).filter(|point| point.iteration <= last) else { break };
             self.pending.extend(line.bytes());
-            self.points.iter_mut().for_each(|points| points.push(point));
+            self.points.iter_mut().for_each(|points| points.push(point.clone()));
             kept += 1;
         }
         kept
@@ -80,7 +81,7 @@ impl History {
                 ));
             }
         }
-        self.points.iter_mut().for_each(|points| points.push(TrainingPoint { iteration, bound, validation }));
+        self.points.iter_mut().for_each(|points| points.push(progress.into()));
         if self.output.is_none() {
             return Ok(());
         }

@@ -5,23 +5,23 @@ mod history;
 mod splits;
 mod watch;
 
-use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use serde_json::{Value, json};
-use vmpf::{ErrorKind, Estimate, FilterBuilder, Fit, FitOptions, Gradient, Param, Progress, Schedule, Split};
+use serde_json::json;
+use vmpf::report::FitReport;
+use vmpf::report::internal::counted;
+use vmpf::{ErrorKind, FilterBuilder, FitOptions, Gradient, Progress, Schedule};
 
+use crate::console;
 use crate::options::{
     DataFlags, DeviceFlags, MethodFlags, ParamFlags, count, given, keyword, positive, seconds,
 };
 use crate::output::Files;
 use crate::plot::{self, PlotFile};
 use crate::signals::Signals;
-use crate::table::write_aligned;
-use crate::{console, report};
 use checkpoint::Checkpoint;
 use history::History;
 use splits::Splits;
@@ -160,74 +160,21 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         bail!("{error:#}; {}", checkpoint.how_to_resume());
     }
     if fit.interrupted {
-        bail!(
-            "interrupted after {}; {}",
-            report::counted(fit.iterations, "iteration"),
-            checkpoint.how_to_resume()
-        );
+        bail!("interrupted after {}; {}", counted(fit.iterations, "iteration"), checkpoint.how_to_resume());
     }
     console::note(checkpoint.how_to_use());
 
     let scores = splits.evaluate(args, &engine, &model, &fit)?;
+    let report = FitReport::new(&fit).seed(args.params.seed).elapsed(elapsed);
+    let report = given(report, args.method.first_replicate, FitReport::first_replicate);
+    let report = scores.iter().fold(report, |report, (split, score)| report.split(*split, score));
     output.write(|out| match args.json {
-        true => Ok(writeln!(out, "{}", to_json(args, &fit, &scores, elapsed))?),
-        false => Ok(write_text(out, &fit, &scores, elapsed)?),
+        true => Ok(writeln!(out, "{}", json!(report))?),
+        false => Ok(write!(out, "{report}")?),
     })?;
     if let Some(plot) = plot {
         let title = plot::title(&args.model, &args.data);
-        plot.stage(&plot::training(title, &fit, history.points()))?.commit()?;
+        plot.stage(&report.figure(&title, history.points()))?.commit()?;
     }
     Ok(())
-}
-
-fn to_json(args: &Args, fit: &Fit, scores: &[(Split, Estimate)], elapsed: Duration) -> Value {
-    let mut object = report::estimate_json(&fit.estimate, args.params.seed, args.method.first_replicate);
-    object["iterations"] = json!(fit.iterations);
-    object["skipped"] = json!(fit.skipped);
-    object["fit_seconds"] = json!(elapsed.as_secs_f64());
-    object["estimator"] = json!(fit.gradient.to_string());
-    object["best_epoch"] = json!(fit.best_epoch);
-    for (split, estimate) in scores {
-        object["splits"][split.to_string()] = json!({
-            "per_step": estimate.per_step,
-            "bound": estimate.bound,
-            "standard_error": estimate.standard_error,
-        });
-    }
-    object["params"] = json!(fit.params);
-    object
-}
-
-fn write_text(
-    out: &mut dyn Write,
-    fit: &Fit,
-    scores: &[(Split, Estimate)],
-    elapsed: Duration,
-) -> io::Result<()> {
-    let (iterations, time) =
-        (report::counted(fit.iterations, "iteration"), report::duration(elapsed.as_secs_f64()));
-    write!(out, "Fitted in {iterations} with the {} gradient ({time})", fit.gradient)?;
-    if fit.skipped > 0 {
-        write!(out, "; {} skipped", fit.skipped)?;
-    }
-    if let Some(epoch) = fit.best_epoch {
-        write!(out, "; kept epoch {epoch}, the best on the valid split")?;
-    }
-    writeln!(out, ".\n")?;
-    report::write_estimate(out, &fit.estimate)?;
-    if !scores.is_empty() {
-        let mut rows = vec![["split", "nats per step", "bound"].map(String::from)];
-        rows.extend(scores.iter().map(|(split, estimate)| {
-            let bound = report::with_error(estimate.bound, estimate.standard_error);
-            [split.to_string(), report::nats(estimate.per_step), bound]
-        }));
-        writeln!(out)?;
-        write_aligned(out, 1, &rows)?;
-    }
-    let remark = |param: &Param| match param.is_fixed() {
-        true => "(fixed)",
-        false if fit.learned.iter().any(|name| name == param.name()) => "",
-        false => "(not learned)",
-    };
-    report::write_params(out, "value", fit.params.iter(), remark)
 }

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 use vmpf::Progress;
+use vmpf::report::internal::rounded;
 
-use crate::{console, report};
+use crate::console;
 
 const BAR_INTERVAL: Duration = Duration::from_millis(100);
 const LOG_INTERVAL: Duration = Duration::from_secs(15);
@@ -50,13 +51,13 @@ impl Meter {
         let mut parts = vec![format!("{}/{}", progress.iteration, progress.iterations)];
         if self.weight > 0.0 {
             let unit = if self.per_step { " a step" } else { "" };
-            parts.push(format!("bound {}{unit}", report::rounded(self.sum / self.weight, 5)));
+            parts.push(format!("bound {}{unit}", rounded(self.sum / self.weight, 5)));
         }
         let pace = (now - started).as_secs_f64() / (progress.iteration - first) as f64;
         let left =
             Duration::try_from_secs_f64(pace * progress.iterations.saturating_sub(progress.iteration) as f64);
         parts.extend(left.ok().map(|left| format!("{} left", HumanDuration(left))));
-        parts.extend(self.validation.map(|score| format!("valid {}", report::rounded(score, 4))));
+        parts.extend(self.validation.map(|score| format!("valid {}", rounded(score, 4))));
         parts.extend((progress.skipped > 0).then(|| format!("{} skipped", progress.skipped)));
         match &self.bar {
             Some(bar) => {

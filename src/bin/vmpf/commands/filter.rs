@@ -1,23 +1,21 @@
 //! `vmpf filter`: hidden states from a file, or row by row from a pipe.
 
-mod columns;
-mod times;
-
 use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use serde_json::json;
-use vmpf::{Data, RowReader, StateOptions};
+use vmpf::report::StateReport;
+use vmpf::report::internal::StreamTable;
+use vmpf::{Data, DataOptions, RowReader, StateOptions};
 
 use crate::console::{self, usage};
-use crate::options::{DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, read_inputs};
+use crate::options::{
+    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, position, read_data,
+};
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
 use crate::signals::Signals;
-use crate::table::write_csv_row;
-use columns::{Layout, Tables};
-use times::Times;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -93,8 +91,8 @@ fn whole_file(args: &Args) -> Result<()> {
     options.forecast = args.forecast.unwrap_or(0);
     options.paths = args.paths.unwrap_or(0);
     options.replicates = args.replicates;
-    let future_times;
-    (options.future_inputs, future_times) = read_future(args.future.as_deref(), &data, options.forecast)?;
+    let future = read_future(args.future.as_deref(), &data, options.forecast)?;
+    options.future_inputs = future.inputs;
 
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
@@ -104,47 +102,47 @@ fn whole_file(args: &Args) -> Result<()> {
     args.device.announce(&states.device);
     states.warnings.iter().for_each(console::warn);
 
-    let times = Times::new(&data, future_times);
-    let tables = Tables::new(&data, &states, &times);
+    let report = StateReport::new(&data, &states)?.future_times(future.times);
     let mut staged = Vec::new();
     if let Some(plot) = plot {
-        let steps = states.rows.iter().take_while(|row| row.sequence == 0);
-        let labels = steps.map(|row| times.label(0, row.step).unwrap_or_default().into_owned()).collect();
-        staged.push(plot.stage(&plot::states(
-            plot::title(&args.model, &args.data),
-            &data,
-            &states,
-            labels,
-        ))?);
+        staged.push(plot.stage(&report.figure(&plot::title(&args.model, &args.data)))?);
     }
     if let Some(paths_output) = &paths_output {
-        staged.push(paths_output.stage(|out| Ok(tables.path_header().write_csv(out, tables.path_rows())?))?);
+        staged.push(paths_output.stage(|out| Ok(report.paths().write_csv(out)?))?);
     }
     staged.push(output.stage(|out| {
         if args.result.json {
-            write_json(out, &tables, &states.device, args.paths.is_some() && paths_output.is_none())?;
+            write_json(out, &report, &states.device, args.paths.is_some() && paths_output.is_none())?;
         } else if paths_replace_states {
-            tables.path_header().write_csv(out, tables.path_rows())?;
+            report.paths().write_csv(out)?;
         } else {
-            tables.state_header().write_csv(out, tables.state_rows())?;
+            report.table().write_csv(out)?;
         }
         Ok(())
     })?);
     staged.into_iter().try_for_each(Staged::commit)
 }
 
-fn write_json(out: &mut dyn Write, tables: &Tables, device: &str, with_paths: bool) -> io::Result<()> {
+fn write_json(out: &mut dyn Write, report: &StateReport, device: &str, with_paths: bool) -> io::Result<()> {
     write!(out, "{{\"device\":{},\"rows\":", json!(device))?;
-    tables.state_header().write_json(out, tables.state_rows())?;
+    report.table().write_json(&mut *out)?;
     if with_paths {
         write!(out, ",\"paths\":")?;
-        tables.path_header().write_json(out, tables.path_rows())?;
+        report.paths().write_json(&mut *out)?;
     }
     writeln!(out, "}}")
 }
 
-/// The inputs of the forecast steps, and their time labels if the file has any.
-fn read_future(path: Option<&Path>, data: &Data, steps: usize) -> Result<(Vec<f64>, Vec<String>)> {
+/// What `--future` says of the forecast steps.
+#[derive(Default)]
+struct Future {
+    /// A row for each step, in the order of the model's inputs.
+    inputs: Vec<f64>,
+    /// Empty if the file has no time column.
+    times: Vec<String>,
+}
+
+fn read_future(path: Option<&Path>, data: &Data, steps: usize) -> Result<Future> {
     let names = data.input_names();
     let Some(path) = path else {
         if steps > 0 && !names.is_empty() {
@@ -153,21 +151,29 @@ fn read_future(path: Option<&Path>, data: &Data, steps: usize) -> Result<(Vec<f6
                 names.join("`, `")
             );
         }
-        return Ok(Default::default());
+        return Ok(Future::default());
     };
     if names.is_empty() {
         usage!("--future gives inputs, but the model's [data] names none");
     }
-    let (table, mut values) = read_inputs(path, names, None)?;
+    let mut options = DataOptions::default();
+    options.observed = Some(names.to_vec());
+    let table = read_data(path, &options)?;
+    let find = |name: &String| {
+        position(table.columns(), name).with_context(|| format!("{} has no column `{name}`", path.display()))
+    };
+    let order = names.iter().map(find).collect::<Result<Vec<_>>>()?;
     if table.steps() < steps {
         bail!("--forecast is {steps}, but {} has inputs for only {} steps", path.display(), table.steps());
     }
-    values.truncate(steps * names.len());
-    if let Some(gap) = values.iter().position(|value| value.is_nan()) {
-        let (row, name) = (gap / names.len() + 1, &names[gap % names.len()]);
+    let rows = table.values(0).chunks(table.columns().len()).take(steps);
+    let inputs: Vec<f64> = rows.flat_map(|row| order.iter().map(|&column| row[column])).collect();
+    if let Some(gap) = inputs.iter().position(|value| value.is_nan()) {
+        let row = gap / names.len() + 1;
+        let name = &names[gap % names.len()];
         bail!("{}: the input `{name}` is missing in data row {row}", path.display());
     }
-    Ok((values, table.times(0).to_vec()))
+    Ok(Future { inputs, times: table.times(0).to_vec() })
 }
 
 fn stream(args: &Args) -> Result<()> {
@@ -202,29 +208,20 @@ fn stream(args: &Args) -> Result<()> {
         _ => Box::new(reader),
     };
     output.write(|out| {
-        let mut shape = None;
+        let mut table = None;
         for row in rows {
             let row = row?;
             let state = stream.step(&row.observed, &row.inputs)?;
             stream.take_warnings().iter().for_each(console::warn);
-            let is_first = shape.is_none();
-            let (layout, header) = shape.get_or_insert_with(|| {
-                let layout = Layout::of(std::slice::from_ref(&state), false, time_column.as_deref());
-                let header = layout.state_header();
-                (layout, header)
-            });
-            let cells = layout.state_row(layout.place(None, state.step, row.time.map(Into::into)), &state);
+            let table = table.get_or_insert_with(|| StreamTable::new(&state, time_column.as_deref()));
             if args.result.json {
-                writeln!(out, "{}", header.object(&cells))?;
+                writeln!(out, "{}", table.object(&state, row.time.as_deref()))?;
             } else {
-                if is_first {
-                    header.write_csv_header(out)?;
-                }
-                write_csv_row(out, &cells)?;
+                table.write_csv(out, &state, row.time.as_deref())?;
             }
             out.flush()?;
         }
-        if shape.is_none() {
+        if table.is_none() {
             bail!("standard input ended before its first row of data");
         }
         Ok(())

@@ -1,10 +1,11 @@
 //! Lines, areas, dots and text, as SVG or as PNG in the built-in font.
 
-use std::io::{self, Write};
+use std::fmt::{self, Write};
 
 use ab_glyph::{Font, FontRef, OutlineCurve};
-use anyhow::{Context, Result};
 use tiny_skia::{FillRule, LineJoin, Paint, Path, PathBuilder, Pixmap, Stroke, StrokeDash, Transform};
+
+use crate::error::{Error, ErrorKind, Result, fail};
 
 const FONT: &[u8] = include_bytes!(concat!(env!("CARGO_MANIFEST_DIR"), "/assets/DejaVuSans-subset.ttf"));
 const PIXELS_PER_UNIT: f32 = 1.5;
@@ -12,9 +13,18 @@ const DASH: [f32; 2] = [5.0, 3.5];
 
 pub(super) type Point = [f32; 2];
 
-/// A colour as 0xRRGGBB, and its opacity.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Ink(pub(super) u32, pub(super) f32);
+pub(super) struct Ink {
+    /// 0xRRGGBB.
+    pub(super) colour: u32,
+    pub(super) opacity: f32,
+}
+
+impl Ink {
+    pub(super) const fn solid(colour: u32) -> Self {
+        Self { colour, opacity: 1.0 }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(super) enum Anchor {
@@ -42,8 +52,9 @@ fn printable(text: &str) -> String {
 }
 
 impl Canvas {
-    pub(super) fn new(size: Point) -> Result<Self> {
-        Ok(Self { size, font: FontRef::try_from_slice(FONT)?, shapes: Vec::new() })
+    pub(super) fn new(size: Point) -> Self {
+        let font = FontRef::try_from_slice(FONT).expect("the built-in font is sound");
+        Self { size, font, shapes: Vec::new() }
     }
 
     pub(super) fn line(&mut self, points: Vec<Point>, ink: Ink, width: f32, dashed: bool) {
@@ -85,7 +96,13 @@ impl Canvas {
         fitting.chain(['…']).collect()
     }
 
-    pub(super) fn write_svg(&self, out: &mut dyn Write) -> io::Result<()> {
+    pub(super) fn to_svg(&self) -> String {
+        let mut svg = String::new();
+        self.write_svg(&mut svg).expect("a string takes any text");
+        svg
+    }
+
+    fn write_svg(&self, out: &mut String) -> fmt::Result {
         let [width, height] = self.size;
         writeln!(
             out,
@@ -95,7 +112,7 @@ impl Canvas {
         )?;
         let list =
             |points: &[Point]| points.iter().map(|[x, y]| format!("{x:.1},{y:.1} ")).collect::<String>();
-        for (shape, Ink(colour, opacity)) in &self.shapes {
+        for (shape, Ink { colour, opacity }) in &self.shapes {
             let fill = format!("fill='#{colour:06x}' fill-opacity='{opacity}'");
             let stroke = format!("fill='none' stroke='#{colour:06x}' stroke-opacity='{opacity}'");
             match shape {
@@ -135,10 +152,10 @@ impl Canvas {
 
     pub(super) fn to_png(&self) -> Result<Vec<u8>> {
         let [width, height] = self.size.map(|units| (units * PIXELS_PER_UNIT).ceil() as u32);
-        let mut pixmap = Pixmap::new(width, height).context("the plot is too large")?;
+        let Some(mut pixmap) = Pixmap::new(width, height) else { fail!(Limit, "the plot is too large") };
         pixmap.fill(tiny_skia::Color::WHITE);
         let zoom = Transform::from_scale(PIXELS_PER_UNIT, PIXELS_PER_UNIT);
-        for (shape, Ink(colour, opacity)) in &self.shapes {
+        for (shape, Ink { colour, opacity }) in &self.shapes {
             let Some(path) = self.path(shape) else { continue };
             let [_, red, green, blue] = colour.to_be_bytes();
             let mut paint = Paint::default();
@@ -151,7 +168,9 @@ impl Canvas {
                 pixmap.fill_path(&path, &paint, FillRule::Winding, zoom, None);
             }
         }
-        Ok(pixmap.encode_png()?)
+        pixmap
+            .encode_png()
+            .map_err(|cause| Error::new(ErrorKind::Io, format!("cannot encode the plot: {cause}")))
     }
 
     fn path(&self, shape: &Shape) -> Option<Path> {
@@ -178,7 +197,8 @@ impl Canvas {
 
     /// The outlines of a line of text, in the font's own units.
     fn lettering(&self, text: &str) -> Option<Path> {
-        let (mut path, mut pen) = (PathBuilder::new(), 0.0);
+        let mut path = PathBuilder::new();
+        let mut pen = 0.0;
         for glyph in text.chars().map(|letter| self.font.glyph_id(letter)) {
             for curve in self.font.outline(glyph).iter().flat_map(|outline| &outline.curves) {
                 let (OutlineCurve::Line(start, ..)
@@ -207,11 +227,9 @@ mod tests {
 
     #[test]
     fn text_stays_text_in_svg_and_is_painted_in_png() {
-        let mut canvas = Canvas::new([200.0, 30.0]).unwrap();
-        canvas.text("</text><b>&\0σ", [100.0, 20.0], 12.0, Anchor::Start, Ink(0, 1.0));
-        let mut svg = Vec::new();
-        canvas.write_svg(&mut svg).unwrap();
-        assert!(String::from_utf8(svg).unwrap().contains(">&lt;/text&gt;&lt;b&gt;&amp; σ</text>"));
+        let mut canvas = Canvas::new([200.0, 30.0]);
+        canvas.text("</text><b>&\0σ", [100.0, 20.0], 12.0, Anchor::Start, Ink::solid(0));
+        assert!(canvas.to_svg().contains(">&lt;/text&gt;&lt;b&gt;&amp; σ</text>"));
         let image = Pixmap::decode_png(&canvas.to_png().unwrap()).unwrap();
         let pixels = image.pixels().iter().enumerate().filter(|(_, pixel)| pixel.red() < 128);
         let dark_columns: Vec<_> = pixels.map(|(index, _)| index % 300).collect();

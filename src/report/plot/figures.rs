@@ -1,10 +1,9 @@
 //! What each command's figure shows.
 
-use vmpf::{Data, Fit, StateRow, States, Summary};
-
 use super::axis::Scale;
 use super::chart::{Figure, Panel, Sample, Series, Style};
-use crate::report;
+use crate::report::format::{counted, with_error};
+use crate::{Data, Fit, Progress, StateRow, States, Summary};
 
 const BLUE: u32 = 0x2166ac;
 const ORANGE: u32 = 0xd9660b;
@@ -41,30 +40,37 @@ fn estimate(
     ]
 }
 
-/// The scale for these time labels, and the position of step 0. Years go on a numeric axis to get round ticks.
-fn time_scale(mut labels: Vec<String>, observed_steps: usize) -> (Scale, f64) {
+struct TimeAxis {
+    scale: Scale,
+    /// The position of step 0.
+    origin: f64,
+}
+
+/// Years go on a numeric axis, to get round ticks.
+fn time_axis(mut labels: Vec<String>, observed_steps: usize) -> TimeAxis {
     if labels.iter().all(String::is_empty) {
-        return (Scale::Whole, 0.0);
+        return TimeAxis { scale: Scale::Whole, origin: 0.0 };
     }
     if let Ok(first) = labels[0].parse::<i32>()
         && labels.iter().zip(i64::from(first)..).all(|(label, expected)| label.parse() == Ok(expected))
     {
-        return (Scale::Whole, first.into());
+        return TimeAxis { scale: Scale::Whole, origin: first.into() };
     }
     for (ahead, label) in
         labels.iter_mut().skip(observed_steps).enumerate().filter(|(_, label)| label.is_empty())
     {
         *label = format!("+{}", ahead + 1);
     }
-    (Scale::Named(labels), 0.0)
+    TimeAxis { scale: Scale::Named(labels), origin: 0.0 }
 }
 
 /// The data, the states and the effective sample size of the first sequence, whose rows `labels` names.
-pub(crate) fn states(title: String, data: &Data, states: &States, labels: Vec<String>) -> Figure {
+pub(in crate::report) fn states(title: String, data: &Data, states: &States, labels: Vec<String>) -> Figure {
     let rows = &states.rows[..labels.len()];
-    let (columns, coordinates) = (data.columns().len(), rows[0].state.len());
+    let columns = data.columns().len();
+    let coordinates = rows[0].state.len();
     let (past, future) = rows.split_at(data.values(0).len() / columns);
-    let (x_scale, origin) = time_scale(labels, past.len());
+    let TimeAxis { scale: x_scale, origin } = time_axis(labels, past.len());
     let along = |values: &[f64], index: usize, width: usize| -> Vec<(f64, f64)> {
         values.chunks(width).enumerate().map(|(step, row)| (origin + step as f64, row[index])).collect()
     };
@@ -97,27 +103,38 @@ pub(crate) fn states(title: String, data: &Data, states: &States, labels: Vec<St
     }
 
     let mut subtitle = "Means, with bands from the 5% to the 95% quantile".to_owned();
-    let limits = [
-        (1, data.sequences(), "sequences"),
-        (MOST_COLUMNS, columns, "columns"),
-        (MOST_COORDINATES, coordinates, "state coordinates"),
-    ];
-    for (shown, all, what) in limits.into_iter().filter(|(shown, all, _)| all > shown) {
-        subtitle += &format!("; first {shown} of {all} {what}");
-    }
+    let mut mention_cut = |shown: usize, all: usize, what: &str| {
+        if all > shown {
+            subtitle += &format!("; first {shown} of {all} {what}");
+        }
+    };
+    mention_cut(1, data.sequences(), "sequences");
+    mention_cut(MOST_COLUMNS, columns, "columns");
+    mention_cut(MOST_COORDINATES, coordinates, "state coordinates");
     let x_label = data.time_column().unwrap_or("step").into();
     Figure { title, subtitle, x_label, x_scale, columns: 1, panels }
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct TrainingPoint {
-    pub(crate) iteration: u64,
-    pub(crate) bound: Option<f64>,
-    pub(crate) validation: Option<f64>,
+/// What the plot of a fit keeps of one iteration. Make it from a [`Progress`].
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct TrainingPoint {
+    /// Iterations done, this one included.
+    pub iteration: u64,
+    /// The bound on this batch; `None` when the iteration was skipped.
+    pub bound: Option<f64>,
+    /// The bound on the validation data in nats a step, when an epoch has just ended.
+    pub validation: Option<f64>,
+}
+
+impl From<&Progress> for TrainingPoint {
+    fn from(progress: &Progress) -> Self {
+        Self { iteration: progress.iteration, bound: progress.bound, validation: progress.validation }
+    }
 }
 
 /// The bound at each iteration with its local mean, the later part enlarged, and the validation score.
-pub(crate) fn training(title: String, fit: &Fit, history: &[TrainingPoint]) -> Figure {
+pub(in crate::report) fn training(title: String, fit: &Fit, history: &[TrainingPoint]) -> Figure {
     let bounds: Vec<_> =
         history.iter().filter_map(|point| Some((point.iteration as f64, point.bound?))).collect();
     let means: Vec<_> = bounds
@@ -154,42 +171,55 @@ pub(crate) fn training(title: String, fit: &Fit, history: &[TrainingPoint]) -> F
     let subtitle = format!(
         "Trained with the {} gradient; final bound {} by {} with {}",
         fit.gradient,
-        report::with_error(result.bound, result.standard_error),
+        with_error(result.bound, result.standard_error),
         result.method,
-        report::counted(result.particles as u64, "particle"),
+        counted(result.particles as u64, "particle"),
     );
     Figure { title, subtitle, x_label: "iteration".into(), x_scale: Scale::Whole, columns: 1, panels }
 }
 
 /// One measurement of a benchmark.
-pub(crate) struct Speed {
-    pub(crate) device: String,
-    pub(crate) gradient: bool,
-    pub(crate) particles: usize,
-    pub(crate) value: f64,
+pub struct Speed {
+    /// What it ran on.
+    pub device: String,
+    /// Whether the gradient was computed too.
+    pub gradient: bool,
+    /// The number of particles.
+    pub particles: usize,
+    /// A time or a rate.
+    pub value: f64,
+}
+
+/// The measurements at one size of the state.
+pub struct SpeedColumn {
+    /// The size of the state.
+    pub state: usize,
+    /// Pairs a second.
+    pub throughput: Vec<Speed>,
+    /// Seconds for a step.
+    pub step_time: Vec<Speed>,
+}
+
+struct SpeedPanel<'a> {
+    title: String,
+    speeds: &'a [Speed],
 }
 
 /// A colour for each device, and dashes for the gradient.
-fn speed_figure(
-    title: String,
-    subtitle: &str,
-    columns: usize,
-    height: f32,
-    groups: &[(String, &[Speed])],
-) -> Figure {
+fn speed_figure(title: String, subtitle: &str, columns: usize, height: f32, groups: &[SpeedPanel]) -> Figure {
     let mut devices: Vec<&str> = Vec::new();
-    for speed in groups.iter().flat_map(|(_, speeds)| *speeds) {
+    for speed in groups.iter().flat_map(|group| group.speeds) {
         if !devices.contains(&&*speed.device) {
             devices.push(&speed.device);
         }
     }
-    let panels = groups.iter().map(|(title, speeds)| {
+    let panels = groups.iter().map(|SpeedPanel { title, speeds }| {
         let mut series = Vec::new();
         for (&device, colour) in devices.iter().zip([BLUE, ORANGE, GREEN, PURPLE, SLATE].into_iter().cycle())
         {
-            for (gradient, style, suffix) in
-                [(false, Style::Line, ""), (true, Style::Dashed, ", with gradient")]
-            {
+            for gradient in [false, true] {
+                let style = if gradient { Style::Dashed } else { Style::Line };
+                let suffix = if gradient { ", with gradient" } else { "" };
                 let chosen =
                     speeds.iter().filter(|speed| speed.device == device && speed.gradient == gradient);
                 let mut points: Vec<_> = chosen.map(|speed| (speed.particles as f64, speed.value)).collect();
@@ -200,25 +230,38 @@ fn speed_figure(
         }
         Panel { scale: Scale::Log, ..panel(title, height, series) }
     });
-    let (subtitle, x_label) = (subtitle.into(), "particles".into());
-    Figure { title, subtitle, x_label, x_scale: Scale::Log, columns, panels: panels.collect() }
+    Figure {
+        title,
+        subtitle: subtitle.into(),
+        x_label: "particles".into(),
+        x_scale: Scale::Log,
+        columns,
+        panels: panels.collect(),
+    }
 }
 
-pub(crate) fn job_speed(title: String, speeds: &[Speed]) -> Figure {
-    speed_figure(title, "Median of whole runs after a warm-up", 1, 380.0, &[("Seconds".into(), speeds)])
+/// The time of one job against the number of particles.
+pub fn job_speed(title: String, speeds: &[Speed]) -> Figure {
+    speed_figure(
+        title,
+        "Median of whole runs after a warm-up",
+        1,
+        380.0,
+        &[SpeedPanel { title: "Seconds".into(), speeds }],
+    )
 }
 
 /// A column for each state dimension: pairs a second above, and seconds for a step below.
-pub(crate) fn machine_speed(throughput: &[(usize, Vec<Speed>)], step_time: &[(usize, Vec<Speed>)]) -> Figure {
-    let mut groups = Vec::new();
-    for (what, row) in [("Pairs a second", throughput), ("Seconds for a step", step_time)] {
-        groups.extend(row.iter().map(|(state, speeds)| (format!("{what}, d = {state}"), &speeds[..])));
-    }
+pub fn machine_speed(columns: &[SpeedColumn]) -> Figure {
+    let group =
+        |what: &str, state: usize, speeds| SpeedPanel { title: format!("{what}, d = {state}"), speeds };
+    let above = columns.iter().map(|column| group("Pairs a second", column.state, &column.throughput));
+    let below = columns.iter().map(|column| group("Seconds for a step", column.state, &column.step_time));
+    let groups: Vec<_> = above.chain(below).collect();
     let subtitle = "The marginal particle filter, with two N × N sums in each step";
-    let mut figure =
-        speed_figure("This machine's devices".into(), subtitle, throughput.len(), 210.0, &groups);
+    let mut figure = speed_figure("This machine's devices".into(), subtitle, columns.len(), 210.0, &groups);
     // One range along each row, so that the dimensions compare by eye.
-    for row in figure.panels.chunks_mut(throughput.len()) {
+    for row in figure.panels.chunks_mut(columns.len()) {
         let samples = || row.iter().flat_map(|panel| &panel.series).flat_map(|series| &series.samples);
         let [least, most] = [f64::min, f64::max].map(|pick| samples().map(|sample| sample[1]).reduce(pick));
         let range = least.zip(most).map(|(least, most)| [least / 1.4, most * 1.4]);

@@ -1,19 +1,19 @@
 //! Lays out a figure: its heading and legend, and a grid of panels that share a horizontal axis.
 
 use std::collections::BTreeSet;
+use std::fmt;
 
-use anyhow::Result;
-
-use super::axis::{Axis, Scale};
+use super::axis::{Axis, Scale, Tick};
 use super::canvas::{Anchor, Canvas, Ink, Point};
+use crate::Result;
 
 const WIDTH: f32 = 960.0;
 const MARGIN: f32 = 24.0;
 const SMALL_TEXT: f32 = 11.0;
-const DARK: Ink = Ink(0x1f2933, 1.0);
-const MUTED: Ink = Ink(0x616e7c, 1.0);
-const GRID: Ink = Ink(0xe7eaee, 1.0);
-const RULE: Ink = Ink(0xb0b8c1, 1.0);
+const DARK: Ink = Ink::solid(0x1f2933);
+const MUTED: Ink = Ink::solid(0x616e7c);
+const GRID: Ink = Ink::solid(0xe7eaee);
+const RULE: Ink = Ink::solid(0xb0b8c1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Style {
@@ -45,7 +45,8 @@ pub(super) struct Panel {
     pub(super) series: Vec<Series>,
 }
 
-pub(crate) struct Figure {
+/// A plot, which can be written as SVG or as PNG.
+pub struct Figure {
     pub(super) title: String,
     pub(super) subtitle: String,
     pub(super) x_label: String,
@@ -63,7 +64,7 @@ impl Panel {
         }
     }
 
-    fn ticks(&self) -> Vec<(f64, String)> {
+    fn ticks(&self) -> Vec<Tick> {
         self.axis().ticks(((self.height / 26.0) as usize).max(4))
     }
 }
@@ -78,7 +79,7 @@ fn thinned(run: &[[f32; 3]]) -> Vec<[f32; 3]> {
 impl Series {
     /// Draws samples that are already in the canvas's units.
     fn draw(&self, canvas: &mut Canvas, placed: &[[f32; 3]]) {
-        let ink = |opacity| Ink(self.colour, opacity);
+        let ink = |opacity| Ink { colour: self.colour, opacity };
         let is_gap = |sample: &[f32; 3]| sample.iter().any(|value| value.is_nan());
         if self.style == Style::Dots {
             let (radius, grain) = match placed.len() {
@@ -110,8 +111,12 @@ impl Series {
                     let mut points: Vec<Point> =
                         run.iter().flat_map(|&[x, bottom, top]| [[x, bottom], [x, top]]).collect();
                     points.dedup();
-                    let width = if points.len() > 600 { 1.0 } else { 1.7 };
-                    let (opacity, width) = if style == Style::Faint { (0.3, 0.8) } else { (1.0, width) };
+                    let opacity = if style == Style::Faint { 0.3 } else { 1.0 };
+                    let width = match style {
+                        Style::Faint => 0.8,
+                        _ if points.len() > 600 => 1.0,
+                        _ => 1.7,
+                    };
                     canvas.line(points, ink(opacity), width, style == Style::Dashed);
                 }
             }
@@ -119,7 +124,23 @@ impl Series {
     }
 }
 
+impl fmt::Debug for Figure {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Figure").field("title", &self.title).finish_non_exhaustive()
+    }
+}
+
 impl Figure {
+    /// The text of an SVG file.
+    pub fn to_svg(&self) -> String {
+        self.draw().to_svg()
+    }
+
+    /// The bytes of a PNG file. Its built-in font has Latin, Greek and Cyrillic letters.
+    pub fn to_png(&self) -> Result<Vec<u8>> {
+        self.draw().to_png()
+    }
+
     fn series(&self) -> impl Iterator<Item = &Series> {
         self.panels.iter().flat_map(|panel| &panel.series).filter(|series| !series.samples.is_empty())
     }
@@ -164,17 +185,17 @@ impl Figure {
     }
 
     /// As many ticks as have room for their labels.
-    fn x_ticks(canvas: &Canvas, axis: &Axis, width: f32) -> Vec<(f64, String)> {
+    fn x_ticks(canvas: &Canvas, axis: &Axis, width: f32) -> Vec<Tick> {
         let attempt = |most: usize| {
             let ticks = axis.ticks(most).into_iter();
             ticks
-                .map(|(value, label)| (value, canvas.shortened(&label, SMALL_TEXT, 150.0)))
+                .map(|tick| Tick { label: canvas.shortened(&tick.label, SMALL_TEXT, 150.0), ..tick })
                 .collect::<Vec<_>>()
         };
-        let have_room = |pair: &[(f64, String)]| {
+        let have_room = |pair: &[Tick]| {
             let labels =
-                canvas.text_width(&pair[0].1, SMALL_TEXT) + canvas.text_width(&pair[1].1, SMALL_TEXT);
-            (axis.share(pair[1].0) - axis.share(pair[0].0)) * width > labels / 2.0 + 12.0
+                canvas.text_width(&pair[0].label, SMALL_TEXT) + canvas.text_width(&pair[1].label, SMALL_TEXT);
+            (axis.share(pair[1].value) - axis.share(pair[0].value)) * width > labels / 2.0 + 12.0
         };
         (2..=11)
             .rev()
@@ -183,12 +204,12 @@ impl Figure {
             .unwrap_or_else(|| attempt(1))
     }
 
-    pub(super) fn draw(&self) -> Result<Canvas> {
-        let mut canvas = Canvas::new([WIDTH, 0.0])?;
+    fn draw(&self) -> Canvas {
+        let mut canvas = Canvas::new([WIDTH, 0.0]);
         let mut bottom = self.draw_heading(&mut canvas);
         let labels = self.panels.iter().flat_map(Panel::ticks);
         let gutter =
-            labels.map(|(_, label)| canvas.text_width(&label, SMALL_TEXT)).fold(0.0, f32::max).ceil() + 8.0;
+            labels.map(|tick| canvas.text_width(&tick.label, SMALL_TEXT)).fold(0.0, f32::max).ceil() + 8.0;
         let pitch = (WIDTH - MARGIN) / self.columns as f32;
         let width = pitch - gutter - MARGIN;
         let positions = self.series().flat_map(|series| &series.samples).map(|sample| sample[0]);
@@ -211,12 +232,12 @@ impl Figure {
                     Anchor::Start,
                     DARK,
                 );
-                for (value, label) in panel.ticks() {
+                for Tick { value, label } in panel.ticks() {
                     let y = y_of(value);
                     canvas.line(vec![[left, y], [left + width, y]], GRID, 1.0, false);
                     canvas.text(&label, [left - 7.0, y + 4.0], SMALL_TEXT, Anchor::End, MUTED);
                 }
-                for (value, label) in &x_ticks {
+                for Tick { value, label } in &x_ticks {
                     let x = x_of(*value);
                     canvas.line(vec![[x, top], [x, bottom]], GRID, 1.0, false);
                     if row + 1 == rows {
@@ -242,7 +263,7 @@ impl Figure {
             }
         }
         canvas.size[1] = bottom + 54.0;
-        Ok(canvas)
+        canvas
     }
 }
 

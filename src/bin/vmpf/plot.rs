@@ -1,18 +1,12 @@
-//! Plots. A figure is laid out as plain shapes, which are written as SVG or painted to PNG.
-
-mod axis;
-mod canvas;
-mod chart;
-mod figures;
+//! The file that a plot goes to, and its title.
 
 use std::path::Path;
 
 use anyhow::Result;
+use vmpf::report::Figure;
 
 use crate::console::usage;
 use crate::output::{Files, Output, Staged};
-use chart::Figure;
-pub(crate) use figures::{Speed, TrainingPoint, job_speed, machine_speed, states, training};
 
 /// The file that `--plot` names.
 pub(crate) struct PlotFile {
@@ -32,11 +26,8 @@ impl PlotFile {
     }
 
     pub(crate) fn stage(&self, figure: &Figure) -> Result<Staged> {
-        let canvas = figure.draw()?;
-        self.output.stage(|out| match self.is_svg {
-            true => Ok(canvas.write_svg(out)?),
-            false => Ok(out.write_all(&canvas.to_png()?)?),
-        })
+        let bytes = if self.is_svg { figure.to_svg().into_bytes() } else { figure.to_png()? };
+        self.output.stage(|out| Ok(out.write_all(&bytes)?))
     }
 }
 

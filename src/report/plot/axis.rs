@@ -10,6 +10,11 @@ pub(super) enum Scale {
     Log,
 }
 
+pub(super) struct Tick {
+    pub(super) value: f64,
+    pub(super) label: String,
+}
+
 pub(super) struct Axis<'a> {
     scale: &'a Scale,
     /// The ends, as powers of ten on a log scale.
@@ -50,7 +55,7 @@ impl<'a> Axis<'a> {
     }
 
     /// At most about `most` round values, with their labels.
-    pub(super) fn ticks(&self, most: usize) -> Vec<(f64, String)> {
+    pub(super) fn ticks(&self, most: usize) -> Vec<Tick> {
         if matches!(self.scale, Scale::Log) {
             return self.log_ticks(most);
         }
@@ -74,11 +79,11 @@ impl<'a> Axis<'a> {
         let multiples = (self.low / stride).ceil() as i64..=(self.high / stride).floor() as i64;
         multiples
             .map(|multiple| multiple as f64 * stride)
-            .filter_map(|value| Some((value, label(value)?)))
+            .filter_map(|value| Some(Tick { value, label: label(value)? }))
             .collect()
     }
 
-    fn log_ticks(&self, most: usize) -> Vec<(f64, String)> {
+    fn log_ticks(&self, most: usize) -> Vec<Tick> {
         let decades = self.high - self.low;
         let factors: &[u32] = if decades < 1.6 {
             &[1, 2, 5]
@@ -92,13 +97,14 @@ impl<'a> Axis<'a> {
         let ticks = powers.flat_map(|power| {
             factors.iter().map(move |&factor| {
                 let value = f64::from(factor) * 10f64.powi(power);
-                match power {
-                    -3..=4 => (value, format!("{value:.*}", (-power).max(0) as usize)),
-                    _ => (value, format!("{factor}e{power}")),
-                }
+                let label = match power {
+                    -3..=4 => format!("{value:.*}", (-power).max(0) as usize),
+                    _ => format!("{factor}e{power}"),
+                };
+                Tick { value, label }
             })
         });
-        ticks.filter(|(value, _)| (self.low..=self.high).contains(&value.log10())).collect()
+        ticks.filter(|tick| (self.low..=self.high).contains(&tick.value.log10())).collect()
     }
 }
 
@@ -107,7 +113,11 @@ mod tests {
     use super::*;
 
     fn labels(scale: &Scale, values: &[f64]) -> Vec<String> {
-        Axis::covering(scale, values.iter().copied(), 0.05).ticks(6).into_iter().map(|tick| tick.1).collect()
+        Axis::covering(scale, values.iter().copied(), 0.05)
+            .ticks(6)
+            .into_iter()
+            .map(|tick| tick.label)
+            .collect()
     }
 
     #[test]

@@ -1,15 +1,22 @@
-//! Tables as CSV, as JSON, and as aligned text.
+//! Tables as CSV and as JSON.
 
 use std::borrow::Cow;
+use std::fmt;
 use std::io::{self, Write};
 
 use serde_json::{Value, json};
 
+/// One value of a [`Table`].
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Cell<'a> {
+#[non_exhaustive]
+pub enum Cell<'a> {
+    /// No value: nothing in CSV, and `null` in JSON.
     Empty,
+    /// A whole number, such as a step.
     Count(u64),
+    /// A real number.
     Number(f64),
+    /// A label, such as a date.
     Text(Cow<'a, str>),
 }
 
@@ -44,7 +51,7 @@ fn csv_text(text: &str) -> String {
 }
 
 /// Writes one line of CSV. Numbers get the fewest digits that read back exactly.
-pub(crate) fn write_csv_row(out: &mut dyn Write, cells: &[Cell]) -> io::Result<()> {
+pub fn write_csv_row(out: &mut dyn Write, cells: &[Cell]) -> io::Result<()> {
     for (index, cell) in cells.iter().enumerate() {
         if index > 0 {
             out.write_all(b",")?;
@@ -63,15 +70,15 @@ pub(crate) fn write_csv_row(out: &mut dyn Write, cells: &[Cell]) -> io::Result<(
 }
 
 /// The column names of a table.
-pub(crate) struct Header(Vec<String>);
+pub(super) struct Header(Vec<String>);
 
 impl Header {
-    pub(crate) fn new(names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+    pub(super) fn new(names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self(names.into_iter().map(Into::into).collect())
     }
 
     /// Adds a column that the user named. It gets `data_` in front if the name is taken.
-    pub(crate) fn insert(&mut self, index: usize, name: &str) {
+    pub(super) fn insert(&mut self, index: usize, name: &str) {
         let mut name = name.to_owned();
         while self.0.contains(&name) {
             name.insert_str(0, "data_");
@@ -79,25 +86,16 @@ impl Header {
         self.0.insert(index, name);
     }
 
-    pub(crate) fn push(&mut self, name: &str) {
+    pub(super) fn push(&mut self, name: &str) {
         self.insert(self.0.len(), name);
     }
 
-    pub(crate) fn write_csv_header(&self, out: &mut dyn Write) -> io::Result<()> {
+    pub(super) fn write_csv_header(&self, out: &mut dyn Write) -> io::Result<()> {
         write_csv_row(out, &self.0.iter().map(|name| name.as_str().into()).collect::<Vec<_>>())
     }
 
-    pub(crate) fn write_csv<'a>(
-        &self,
-        out: &mut dyn Write,
-        mut rows: impl Iterator<Item = Vec<Cell<'a>>>,
-    ) -> io::Result<()> {
-        self.write_csv_header(out)?;
-        rows.try_for_each(|row| write_csv_row(out, &row))
-    }
-
     /// One row as a JSON object.
-    pub(crate) fn object(&self, row: &[Cell]) -> Value {
+    pub(super) fn object(&self, row: &[Cell]) -> Value {
         let values = row.iter().map(|cell| match cell {
             Cell::Empty => Value::Null,
             Cell::Count(count) => json!(count),
@@ -106,37 +104,56 @@ impl Header {
         });
         self.0.iter().cloned().zip(values).collect()
     }
+}
 
-    /// Writes an array of objects a row at a time, since a whole table of them takes much memory.
-    pub(crate) fn write_json<'a>(
-        &self,
-        out: &mut dyn Write,
-        rows: impl Iterator<Item = Vec<Cell<'a>>>,
-    ) -> io::Result<()> {
-        out.write_all(b"[")?;
-        for (index, row) in rows.enumerate() {
-            write!(out, "{}{}", if index > 0 { "," } else { "" }, self.object(&row))?;
-        }
-        out.write_all(b"]")
+type Rows<'a> = Box<dyn Iterator<Item = Vec<Cell<'a>>> + 'a>;
+
+/// Named columns, and rows of cells. Rows are made as they are read, so a table takes little memory.
+pub struct Table<'a> {
+    header: Header,
+    rows: Box<dyn Fn() -> Rows<'a> + Send + Sync + 'a>,
+}
+
+impl fmt::Debug for Table<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Table").field("columns", &self.columns()).finish_non_exhaustive()
     }
 }
 
-/// Writes rows of text in columns, of which the first `left` are flush left and the others flush right.
-pub(crate) fn write_aligned<const N: usize>(
-    out: &mut dyn Write,
-    left: usize,
-    rows: &[[String; N]],
-) -> io::Result<()> {
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    for row in rows {
-        let cells = row.iter().zip(widths).enumerate().map(|(column, (text, width))| {
-            let padding = " ".repeat(width - text.chars().count());
-            if column < left { format!("{text}{padding}") } else { format!("{padding}{text}") }
-        });
-        writeln!(out, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())?;
+impl<'a> Table<'a> {
+    pub(super) fn new<I>(header: Header, rows: impl Fn() -> I + Send + Sync + 'a) -> Self
+    where
+        I: Iterator<Item = Vec<Cell<'a>>> + 'a,
+    {
+        Self { header, rows: Box::new(move || Box::new(rows())) }
     }
-    Ok(())
+
+    /// The names of the columns, which all differ.
+    pub fn columns(&self) -> &[String] {
+        &self.header.0
+    }
+
+    /// The rows, each with a cell for every column.
+    pub fn rows(&self) -> impl Iterator<Item = Vec<Cell<'a>>> {
+        (self.rows)()
+    }
+
+    /// Writes a header and a line for each row, in many small writes: buffer a file.
+    ///
+    /// Numbers read back exactly. Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    pub fn write_csv(&self, mut out: impl Write) -> io::Result<()> {
+        self.header.write_csv_header(&mut out)?;
+        self.rows().try_for_each(|row| write_csv_row(&mut out, &row))
+    }
+
+    /// Writes an array with an object for each row, keyed by the columns' names.
+    pub fn write_json(&self, mut out: impl Write) -> io::Result<()> {
+        out.write_all(b"[")?;
+        for (index, row) in self.rows().enumerate() {
+            write!(out, "{}{}", if index > 0 { "," } else { "" }, self.header.object(&row))?;
+        }
+        out.write_all(b"]")
+    }
 }
 
 #[cfg(test)]
@@ -159,9 +176,10 @@ mod tests {
         let mut header = Header::new(["step", "a", "b"]);
         header.insert(1, "step");
         let rows = || [vec![3.into(), "x,y".into(), Cell::Number(1e-300), Cell::Empty]].into_iter();
+        let table = Table::new(header, rows);
         let (mut csv, mut text) = (Vec::new(), Vec::new());
-        header.write_csv(&mut csv, rows()).unwrap();
-        header.write_json(&mut text, rows()).unwrap();
+        table.write_csv(&mut csv).unwrap();
+        table.write_json(&mut text).unwrap();
         assert_eq!(csv, b"step,data_step,a,b\n3,\"x,y\",1e-300,\n");
         assert_eq!(
             serde_json::from_slice::<Value>(&text).unwrap(),

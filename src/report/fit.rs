@@ -1,0 +1,110 @@
+//! A fit, worded for people, keyed for programs and drawn.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Serialize, Serializer};
+use serde_json::json;
+
+use super::EstimateReport;
+use super::format::{aligned, counted, duration, nats, param_lines, with_error};
+use super::plot::{self, Figure, TrainingPoint};
+use crate::{Estimate, Fit, Param, Split};
+
+/// A [`Fit`] that displays as the text of `vmpf fit`, serializes as its JSON, and draws its plot.
+#[derive(Clone, Debug)]
+pub struct FitReport<'a> {
+    fit: &'a Fit,
+    estimate: EstimateReport<'a>,
+    elapsed: Option<Duration>,
+    scores: Vec<(Split, &'a Estimate)>,
+}
+
+impl<'a> FitReport<'a> {
+    /// The report of a filter with the default seed and first replicate.
+    pub fn new(fit: &'a Fit) -> Self {
+        Self { fit, estimate: EstimateReport::new(&fit.estimate), elapsed: None, scores: Vec::new() }
+    }
+
+    /// Records the seed that the filter had.
+    #[must_use]
+    pub fn seed(self, seed: u64) -> Self {
+        Self { estimate: self.estimate.seed(seed), ..self }
+    }
+
+    /// Records the first replicate that the filter had.
+    #[must_use]
+    pub fn first_replicate(self, first_replicate: u64) -> Self {
+        Self { estimate: self.estimate.first_replicate(first_replicate), ..self }
+    }
+
+    /// Records how long the fit took.
+    #[must_use]
+    pub fn elapsed(self, elapsed: Duration) -> Self {
+        Self { elapsed: Some(elapsed), ..self }
+    }
+
+    /// Adds the score of the fitted values on one split of the data.
+    #[must_use]
+    pub fn split(mut self, split: Split, score: &'a Estimate) -> Self {
+        self.scores.push((split, score));
+        self
+    }
+
+    /// Draws the bound over the iterations of `history`, and the validation score if there is one.
+    pub fn figure(&self, title: &str, history: &[TrainingPoint]) -> Figure {
+        plot::training(title.into(), self.fit, history)
+    }
+}
+
+impl Serialize for FitReport<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let fit = self.fit;
+        let mut object = self.estimate.object();
+        object["iterations"] = json!(fit.iterations);
+        object["skipped"] = json!(fit.skipped);
+        object["fit_seconds"] = json!(self.elapsed.map(|elapsed| elapsed.as_secs_f64()));
+        object["estimator"] = json!(fit.gradient.to_string());
+        object["best_epoch"] = json!(fit.best_epoch);
+        for (split, estimate) in &self.scores {
+            object["splits"][split.to_string()] = json!({
+                "per_step": estimate.per_step,
+                "bound": estimate.bound,
+                "standard_error": estimate.standard_error,
+            });
+        }
+        object["params"] = json!(fit.params);
+        object.serialize(serializer)
+    }
+}
+
+impl fmt::Display for FitReport<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let fit = self.fit;
+        write!(out, "Fitted in {} with the {} gradient", counted(fit.iterations, "iteration"), fit.gradient)?;
+        if let Some(elapsed) = self.elapsed {
+            write!(out, " ({})", duration(elapsed.as_secs_f64()))?;
+        }
+        if fit.skipped > 0 {
+            write!(out, "; {} skipped", fit.skipped)?;
+        }
+        if let Some(epoch) = fit.best_epoch {
+            write!(out, "; kept epoch {epoch}, the best on the valid split")?;
+        }
+        write!(out, ".\n\n{}", self.estimate.summary())?;
+        if !self.scores.is_empty() {
+            let mut rows = vec![["split", "nats per step", "bound"].map(String::from)];
+            rows.extend(self.scores.iter().map(|(split, estimate)| {
+                let bound = with_error(estimate.bound, estimate.standard_error);
+                [split.to_string(), nats(estimate.per_step), bound]
+            }));
+            write!(out, "\n{}", aligned(1, &rows))?;
+        }
+        let remark = |param: &Param| match param.is_fixed() {
+            true => "(fixed)",
+            false if fit.learned.iter().any(|name| name == param.name()) => "",
+            false => "(not learned)",
+        };
+        write!(out, "\n{}", param_lines("value", fit.params.iter(), remark))
+    }
+}

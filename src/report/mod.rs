@@ -1,0 +1,48 @@
+//! Results as the `vmpf` command shows them: tables, text, JSON and plots, and its gallery of models.
+//! This module needs the feature `report`.
+//!
+//! ```
+//! use vmpf::report::{EstimateReport, StateReport};
+//! use vmpf::{Device, Engine, Model, StateOptions};
+//!
+//! let model = Model::from_file("models/nile.toml")?;
+//! let data = model.read_data("data/nile.csv")?;
+//! let mut filter = Engine::new(Device::Cpu)?.filter(&model, &data).particles(64).build()?;
+//! print!("{}", EstimateReport::new(&filter.bound(4)?));
+//!
+//! let states = filter.states(&StateOptions::default())?;
+//! let report = StateReport::new(&data, &states)?;
+//! assert_eq!(report.table().columns()[..3], ["step", "year", "x0_mean"]);
+//! report.table().write_csv(std::io::stdout())?;
+//! assert!(report.figure("The Nile").to_svg().starts_with("<svg"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Column names and JSON keys are kept from release to release, and more may join them. The wording of
+//! text and the look of plots may change.
+
+mod estimate;
+mod fit;
+mod format;
+mod gallery;
+mod plot;
+mod simulation;
+mod states;
+mod table;
+mod times;
+
+pub use estimate::EstimateReport;
+pub use fit::FitReport;
+pub use gallery::{GalleryEntry, gallery};
+pub use plot::{Figure, TrainingPoint};
+pub use states::StateReport;
+pub use table::{Cell, Table};
+
+/// What only the `vmpf` command needs. This is not part of the API: it may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::format::{aligned, counted, duration, megabytes, nats, rounded};
+    pub use super::plot::{Speed, SpeedColumn, job_speed, machine_speed};
+    pub use super::states::StreamTable;
+    pub use super::table::write_csv_row;
+}
