@@ -265,13 +265,18 @@ fn an_epoch_on_the_chorales_learns_their_range() {
 #[test]
 fn bench_checks_and_times_each_device() {
     let folder = Folder::new();
-    let report = folder.json("bench -n 64,128 --budget 20 --plot bench.png");
+    // A budget of nothing is used up on any machine, which leaves the one timing that each device is owed.
+    let report = folder.json("bench -n 64,128 --budget 0 --plot bench.png");
     let devices = report["devices"].as_array().unwrap();
     assert!(
         report["passed"] == true && devices.len() >= 2 && folder.read("bench.png").starts_with(b"\x89PNG")
     );
-    assert_keys(
-        &devices[0]["results"][0],
-        "state gradient particles pairs_per_second step_seconds memory_bytes",
-    );
+    assert!(devices.iter().all(|device| device["checks"].as_array().unwrap().len() == 3));
+    let timed: Vec<_> = devices.iter().filter(|device| device["results"] != json!([])).collect();
+    assert!(timed.len() >= 2, "the CPU and the best adapter are timed: {report}");
+    for device in timed {
+        let [result] = &device["results"].as_array().unwrap()[..] else { panic!("{device}") };
+        assert_keys(result, "state gradient particles pairs_per_second step_seconds memory_bytes");
+        assert_eq!(result["particles"], 64);
+    }
 }

@@ -47,7 +47,7 @@ pub(crate) struct Args {
     /// Hold these parameters or networks constant in the gradient
     #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "model")]
     fix: Vec<String>,
-    /// With no model: the time to spend in all [default: 60]
+    /// With no model: the time to spend on timing, after the checks [default: 60]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     // Naming only the model would let through what requires it.
     #[arg(conflicts_with_all = ["model", "replicates", "gradient", "fix", "MethodFlags", "ParamFlags", "DataFlags"])]

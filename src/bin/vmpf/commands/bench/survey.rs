@@ -33,13 +33,22 @@ impl Point {
         self.timing.seconds / MARGINAL_STEPS as f64
     }
 
+    /// Time grows no faster than N².
+    fn longest_run_with(&self, particles: usize) -> f64 {
+        self.timing.seconds * (particles as f64 / self.timing.estimate.particles as f64).powi(2)
+    }
+
     fn pairs_per_second(&self) -> f64 {
         2.0 * (self.timing.estimate.particles as f64).powi(2) / self.step_seconds()
     }
 }
 
-/// Whether an adapter is software, and whether it is OpenGL: the lower, the likelier to be used.
-type Rank = (bool, bool);
+/// The lower, the likelier an adapter is to be used. The fields are compared in their order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    is_software: bool,
+    is_opengl: bool,
+}
 
 /// Each device's share of the time, with `None` for the CPU. A GPU has shaders to compile first. An
 /// adapter that is outranked gets none: it is the same chip again, or a stand-in for one.
@@ -64,7 +73,8 @@ struct Subject {
 
 impl Subject {
     fn new(adapter: Option<&Adapter>, threads: Option<usize>) -> Self {
-        let rank = adapter.map(|adapter| (adapter.software, adapter.backend == "OpenGL"));
+        let rank = adapter
+            .map(|adapter| Rank { is_software: adapter.software, is_opengl: adapter.backend == "OpenGL" });
         let adapter = adapter.map(label);
         let name = adapter.as_ref().map_or("cpu".into(), |adapter| format!("gpu ({adapter})"));
         let mut options = EngineOptions::default();
@@ -81,7 +91,7 @@ impl Subject {
         Ok(self.verdicts.iter().all(Verdict::passed).then_some(engine))
     }
 
-    /// Times rising `sizes` for as long as the next one is expected to fit in `allowance` seconds.
+    /// Times the first of the rising `sizes`, and each next one that is expected to fit in `allowance` seconds.
     fn sweep(
         &mut self,
         engine: &Engine,
@@ -102,12 +112,12 @@ impl Subject {
         )
         .parse()?;
         let data = check::waves(MARGINAL_STEPS + 1, state)?;
-        let mut last: Option<(usize, f64)> = None;
+        let earlier_points = self.points.len();
         for &particles in sizes {
             let left = allowance - started.elapsed().as_secs_f64();
-            // Time grows no faster than N², and a size needs a warm-up and at least one run.
-            let run = last.map_or(0.0, |(size, seconds)| seconds * (particles as f64 / size as f64).powi(2));
-            if 2.0 * run >= left {
+            let last = self.points[earlier_points..].last();
+            // A size needs a warm-up and at least one run.
+            if last.is_some_and(|point| 2.0 * point.longest_run_with(particles) >= left) {
                 break;
             }
             let builder = engine.filter(&model, &data).method(Method::Mpf).particles(particles);
@@ -117,7 +127,6 @@ impl Subject {
                 Err(error) if error.kind() == ErrorKind::Limit && last.is_some() => break,
                 timing => timing?,
             };
-            last = Some((particles, timing.seconds));
             self.points.push(Point { state, gradient, timing });
         }
         Ok(())
@@ -222,7 +231,6 @@ fn subjects(args: &Args) -> Result<Vec<Subject>> {
 }
 
 fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
-    let (started, budget) = (Instant::now(), args.budget.unwrap_or(DEFAULT_BUDGET).as_secs_f64());
     let expected =
         check::expected_answers(&Engine::with_options(&Subject::new(None, args.device.threads).options)?)?;
     let mut sound = Vec::new();
@@ -234,6 +242,9 @@ fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
         }
     }
 
+    // The checks are not on the clock: with a cold shader cache they alone could use up the budget.
+    let started = Instant::now();
+    let budget = args.budget.unwrap_or(DEFAULT_BUDGET).as_secs_f64();
     let mut sizes = args.particles.clone();
     if sizes.is_empty() {
         sizes.extend((7..=22).map(|power| 1 << power));
@@ -255,10 +266,14 @@ fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
             // What a sweep leaves unspent goes to the later ones.
             let allowance = (budget - started.elapsed().as_secs_f64()) * *share / shares_left;
             shares_left -= *share;
-            if allowance <= 0.0 {
-                console::warn(format_args!("no time was left for {}: raise --budget", subject.name));
-            } else if subject.failure.is_none() {
+            if subject.failure.is_some() {
+                continue;
+            }
+            // However slow the machine, each device gets one timing.
+            if allowance > 0.0 || subject.points.is_empty() {
                 subject.failure = subject.sweep(engine, state, gradient, &sizes, allowance).err();
+            } else {
+                console::warn(format_args!("no time was left for {}: raise --budget", subject.name));
             }
         }
     }
@@ -300,13 +315,26 @@ pub(super) fn run(args: &Args, output: &Output, plot: Option<PlotFile>) -> Resul
 
 #[cfg(test)]
 mod tests {
-    use super::shares;
+    use super::*;
 
     #[test]
     fn the_time_goes_to_the_adapters_that_would_be_used() {
-        let [native, opengl, software] = [(false, false), (false, true), (true, false)].map(Some);
+        let rank = |is_software, is_opengl| Some(Rank { is_software, is_opengl });
+        let [native, opengl, software] = [rank(false, false), rank(false, true), rank(true, false)];
         assert_eq!(shares(&[None, native, native, opengl, software]), [1.0, 4.0, 4.0, 0.0, 0.0]);
         assert_eq!(shares(&[opengl, software]), [4.0, 0.0]);
-        assert_eq!(shares(&[None, software, Some((true, true))]), [1.0, 4.0, 0.0]);
+        assert_eq!(shares(&[None, software, rank(true, true)]), [1.0, 4.0, 0.0]);
+    }
+
+    #[test]
+    fn a_sweep_with_no_time_still_times_its_first_size() {
+        let mut cpu = Subject::new(None, None);
+        let engine = Engine::with_options(&cpu.options).unwrap();
+        for state in DIMENSIONS {
+            cpu.sweep(&engine, state, true, &[16, 32], 0.0).unwrap();
+        }
+        let estimates = || cpu.points.iter().map(|point| &point.timing.estimate);
+        assert_eq!(estimates().map(|estimate| estimate.particles).collect::<Vec<_>>(), [16; 3]);
+        assert!(estimates().all(|estimate| estimate.gradient.is_some()));
     }
 }
