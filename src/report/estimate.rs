@@ -9,6 +9,8 @@ use super::format::{aligned, counted, duration, nats, param_lines, with_error};
 use crate::{Estimate, Method};
 
 /// An [`Estimate`] that displays as the text of `vmpf bound`, and serializes as its JSON.
+///
+/// The JSON has the warnings. The text does not, so show them beside it.
 #[derive(Clone, Debug)]
 pub struct EstimateReport<'a> {
     estimate: &'a Estimate,
@@ -92,7 +94,9 @@ impl<'a> EstimateReport<'a> {
 
 impl Serialize for EstimateReport<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.object().serialize(serializer)
+        let mut object = self.object();
+        object["warnings"] = json!(self.estimate.diagnostics);
+        object.serialize(serializer)
     }
 }
 

@@ -12,6 +12,8 @@ use super::plot::{self, Figure, TrainingPoint};
 use crate::{Estimate, Fit, Param, Split};
 
 /// A [`Fit`] that displays as the text of `vmpf fit`, serializes as its JSON, and draws its plot.
+///
+/// The JSON has the warnings of the fit and of its estimate. The text does not, so show them beside it.
 #[derive(Clone, Debug)]
 pub struct FitReport<'a> {
     fit: &'a Fit,
@@ -74,6 +76,9 @@ impl Serialize for FitReport<'_> {
             });
         }
         object["params"] = json!(fit.params);
+        let of_estimate =
+            fit.estimate.diagnostics.iter().filter(|warning| !fit.diagnostics.contains(warning));
+        object["warnings"] = json!(fit.diagnostics.iter().chain(of_estimate).collect::<Vec<_>>());
         object.serialize(serializer)
     }
 }

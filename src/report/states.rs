@@ -161,13 +161,18 @@ impl<'a> StateReport<'a> {
 pub struct StreamTable<'a> {
     layout: Layout<'a>,
     header: Header,
+    /// The header again, for JSON lines, which have `warnings` beside their cells.
+    keys: Header,
 }
 
 impl<'a> StreamTable<'a> {
     /// A table for rows like `first`.
     pub fn new(first: &StateRow, time_column: Option<&'a str>) -> Self {
         let layout = Layout::of(std::slice::from_ref(first), false, time_column);
-        Self { header: layout.state_header(), layout }
+        let header = layout.state_header();
+        let mut keys = layout.state_header();
+        keys.reserve("warnings");
+        Self { layout, header, keys }
     }
 
     fn cells<'c>(&self, row: &StateRow, time: Option<&'c str>) -> Vec<Cell<'c>> {
@@ -184,7 +189,7 @@ impl<'a> StreamTable<'a> {
 
     /// A row as a JSON object.
     pub fn object(&self, row: &StateRow, time: Option<&str>) -> Value {
-        self.header.object(&self.cells(row, time))
+        self.keys.object(&self.cells(row, time))
     }
 }
 

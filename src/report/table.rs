@@ -90,6 +90,14 @@ impl Header {
         self.insert(self.0.len(), name);
     }
 
+    /// Frees a name for other use: a column of the user's that has it gets `data_` in front.
+    pub(super) fn reserve(&mut self, name: &str) {
+        if let Some(index) = self.0.iter().position(|taken| taken == name) {
+            self.insert(index, name);
+            self.0.remove(index + 1);
+        }
+    }
+
     pub(super) fn write_csv_header(&self, out: &mut dyn Write) -> io::Result<()> {
         write_csv_row(out, &self.0.iter().map(|name| name.as_str().into()).collect::<Vec<_>>())
     }

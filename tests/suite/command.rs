@@ -86,6 +86,7 @@ fn the_json_has_its_promised_keys() {
     );
     let fit = folder.json(&format!("fit {NILE} --schedule 0.01x5 --fix r"));
     assert_keys(&fit, shared);
+    assert!(fit["warnings"].is_array());
     assert_eq!(
         (&fit["iterations"], &fit["particles"], &fit["params"]["r"]),
         (&json!(5), &json!(256), &json!(122.878))
@@ -93,6 +94,35 @@ fn the_json_has_its_promised_keys() {
     let bench = folder.json(&format!("bench {NILE} -n 64,128"));
     assert_keys(&bench["results"][0], "particles seconds first_call_seconds bound");
     assert_eq!(bench["results"][1]["particles"], 128);
+}
+
+#[test]
+fn a_sound_run_s_json_has_an_empty_list_of_warnings() {
+    let folder = Folder::new();
+    for line in [
+        "bound nile.toml nile.csv --method kalman",
+        "filter nile.toml nile.csv --method kalman",
+        "bench nile.toml nile.csv --method kalman",
+        "simulate nile.toml --steps 2",
+        "devices",
+    ] {
+        assert_eq!(folder.json(line)["warnings"], json!([]), "{line}");
+    }
+}
+
+#[test]
+fn a_stream_s_warning_is_on_the_json_line_of_its_row() {
+    let folder = Folder::new();
+    // The time column has the name of the key, and must not be lost to it.
+    folder.write("rows.csv", "warnings,volume\n2020-01-01,1120\n2020-01-02,1160\n2020-01-03,9000\n");
+    let rows = fs::File::open(folder.0.path().join("rows.csv")).unwrap();
+    let output = folder.command("filter nile.toml - --json").stdin(rows).output().unwrap();
+    let lines: Vec<Value> = text(&output.stdout).lines().map(|line| line.parse().unwrap()).collect();
+    assert_eq!(lines[0]["data_warnings"], "2020-01-01");
+    assert!(lines[..2].iter().all(|line| line["warnings"] == json!([])), "{lines:?}");
+    let warning = &lines[2]["warnings"][0];
+    assert_keys(warning, "code message step");
+    assert_fails(&output, 0, &[&format!("warning: {}\n", warning["message"].as_str().unwrap())]);
 }
 
 #[test]
@@ -274,6 +304,9 @@ fn bench_checks_and_times_each_device() {
     assert!(devices.iter().all(|device| device["checks"].as_array().unwrap().len() == 3));
     let timed: Vec<_> = devices.iter().filter(|device| device["results"] != json!([])).collect();
     assert!(timed.len() >= 2, "the CPU and the best adapter are timed: {report}");
+    let codes: Vec<_> =
+        report["warnings"].as_array().unwrap().iter().map(|warning| &warning["code"]).collect();
+    assert_eq!(codes, vec!["out-of-time"; timed.len()]);
     for device in timed {
         let [result] = &device["results"].as_array().unwrap()[..] else { panic!("{device}") };
         assert_keys(result, "state gradient particles pairs_per_second step_seconds memory_bytes");

@@ -6,6 +6,7 @@ mod options;
 mod output;
 mod plot;
 mod signals;
+mod warnings;
 
 use std::process::ExitCode;
 

@@ -3,13 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use serde_json::json;
 use vmpf::report::EstimateReport;
 use vmpf::{FilterBuilder, Gradient};
 
-use crate::console;
 use crate::options::{DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, given, keyword};
 use crate::output::Files;
+use crate::warnings::Warnings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -55,6 +54,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut files =
         Files::reading(args.params.files().chain([&*args.model, &*args.data]).chain(model.files()));
     let output = files.result(args.result.output.as_deref())?;
+    let mut warnings = Warnings::default();
     let data = args.table.read(&model, &args.data)?;
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
@@ -62,12 +62,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
     let estimate = given(builder, args.gradient, FilterBuilder::gradient).build()?.bound(args.replicates)?;
     args.device.announce(&estimate.device);
-    estimate.warnings.iter().for_each(console::warn);
+    warnings.add_estimate(&estimate);
 
     let report = EstimateReport::new(&estimate).seed(args.params.seed);
     let report = given(report, args.method.first_replicate, EstimateReport::first_replicate);
     output.write(|out| match args.result.json {
-        true => Ok(writeln!(out, "{}", json!(report))?),
+        true => Ok(writeln!(out, "{}", warnings.attached_to(&report))?),
         false => Ok(write!(out, "{report}")?),
     })
 }

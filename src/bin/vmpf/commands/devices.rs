@@ -7,6 +7,7 @@ use vmpf::{Adapter, Engine};
 
 use crate::options::OutputFlags;
 use crate::output::Files;
+use crate::warnings::Warnings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -39,7 +40,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
                     "software": adapter.software,
                 })
             });
-            return Ok(writeln!(out, "{}", json!({ "cpu": cpu, "adapters": entries.collect::<Vec<_>>() }))?);
+            let object = json!({ "cpu": cpu, "adapters": entries.collect::<Vec<_>>() });
+            return Ok(writeln!(out, "{}", Warnings::default().attached_to(object))?);
         }
         let mut rows = vec![["cpu".to_owned(), cpu]];
         for adapter in &adapters {

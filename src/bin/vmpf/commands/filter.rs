@@ -16,6 +16,7 @@ use crate::options::{
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
 use crate::signals::Signals;
+use crate::warnings::Warnings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -84,6 +85,7 @@ fn whole_file(args: &Args) -> Result<()> {
     let output = files.result(args.result.output.as_deref())?;
     let paths_output = files.optional("--paths-output", args.paths_output.as_deref())?;
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
+    let mut warnings = Warnings::default();
     let data = args.table.read(&model, &args.data)?;
 
     let mut options = StateOptions::default();
@@ -100,7 +102,7 @@ fn whole_file(args: &Args) -> Result<()> {
         args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed).build()?;
     let states = filter.states(&options)?;
     args.device.announce(&states.device);
-    states.warnings.iter().for_each(console::warn);
+    warnings.add_states(&states);
 
     let report = StateReport::new(&data, &states)?.future_times(future.times);
     let mut staged = Vec::new();
@@ -112,7 +114,8 @@ fn whole_file(args: &Args) -> Result<()> {
     }
     staged.push(output.stage(|out| {
         if args.result.json {
-            write_json(out, &report, &states.device, args.paths.is_some() && paths_output.is_none())?;
+            let with_paths = args.paths.is_some() && paths_output.is_none();
+            write_json(out, &report, &states.device, with_paths, &warnings)?;
         } else if paths_replace_states {
             report.paths().write_csv(out)?;
         } else {
@@ -123,14 +126,20 @@ fn whole_file(args: &Args) -> Result<()> {
     staged.into_iter().try_for_each(Staged::commit)
 }
 
-fn write_json(out: &mut dyn Write, report: &StateReport, device: &str, with_paths: bool) -> io::Result<()> {
+fn write_json(
+    out: &mut dyn Write,
+    report: &StateReport,
+    device: &str,
+    with_paths: bool,
+    warnings: &Warnings,
+) -> io::Result<()> {
     write!(out, "{{\"device\":{},\"rows\":", json!(device))?;
     report.table().write_json(&mut *out)?;
     if with_paths {
         write!(out, ",\"paths\":")?;
         report.paths().write_json(&mut *out)?;
     }
-    writeln!(out, "}}")
+    writeln!(out, ",\"warnings\":{}}}", warnings.to_json())
 }
 
 /// What `--future` says of the forecast steps.
@@ -212,10 +221,11 @@ fn stream(args: &Args) -> Result<()> {
         for row in rows {
             let row = row?;
             let state = stream.step(&row.observed, &row.inputs)?;
-            stream.take_warnings().iter().for_each(console::warn);
+            let mut warnings = Warnings::default();
+            warnings.add(&stream.take_diagnostics());
             let table = table.get_or_insert_with(|| StreamTable::new(&state, time_column.as_deref()));
             if args.result.json {
-                writeln!(out, "{}", table.object(&state, row.time.as_deref()))?;
+                writeln!(out, "{}", warnings.attached_to(table.object(&state, row.time.as_deref())))?;
             } else {
                 table.write_csv(out, &state, row.time.as_deref())?;
             }

@@ -9,6 +9,7 @@ use vmpf::{SimulateOptions, Transform};
 use crate::console::{self, usage};
 use crate::options::{DataFlags, OutputFlags, ParamFlags, count};
 use crate::output::Files;
+use crate::warnings::Warnings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,6 +41,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         args.params.files().chain([&*args.model]).chain(args.data.as_deref()).chain(model.files()),
     );
     let output = files.result(args.result.output.as_deref())?;
+    let warnings = Warnings::default();
     let reading = args.table.options(&model);
 
     let mut options = SimulateOptions::default();
@@ -70,6 +72,6 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         }
         write!(out, "{{\"steps\":{},\"seed\":{},\"rows\":", options.steps, options.seed)?;
         table.write_json(&mut *out)?;
-        Ok(writeln!(out, "}}")?)
+        Ok(writeln!(out, ",\"warnings\":{}}}", warnings.to_json())?)
     })
 }

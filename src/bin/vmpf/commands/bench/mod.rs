@@ -18,6 +18,7 @@ use crate::options::{
 };
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
+use crate::warnings::Warnings;
 use timing::{Timing, measure};
 
 const EXAMPLES: &str = "\
@@ -77,17 +78,18 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let (Some(model), Some(name), Some(data)) = (&model, &args.model, &args.data) else {
         return survey::run(args, &output, plot);
     };
-    let timings = time_job(args, model, data)?;
+    let mut warnings = Warnings::default();
+    let timings = time_job(args, model, data, &mut warnings)?;
     let mut staged = None;
     if let Some(plot) = plot {
         let speeds: Vec<_> = timings.iter().map(|timing| timing.speed(args.gradient.is_some())).collect();
         staged = Some(plot.stage(&job_speed(plot::title(name, data), &speeds))?);
     }
-    write_timings(args, &timings, &output)?;
+    write_timings(args, &timings, &warnings, &output)?;
     staged.map_or(Ok(()), Staged::commit)
 }
 
-fn time_job(args: &Args, model: &Model, data: &Path) -> Result<Vec<Timing>> {
+fn time_job(args: &Args, model: &Model, data: &Path, warnings: &mut Warnings) -> Result<Vec<Timing>> {
     let data = args.table.read(model, data)?;
     let engine = args.device.engine()?;
     args.method.note_unused(!args.particles.is_empty(), &args.device);
@@ -101,7 +103,11 @@ fn time_job(args: &Args, model: &Model, data: &Path) -> Result<Vec<Timing>> {
         let builder = given(builder, args.gradient, FilterBuilder::gradient);
         let timing = measure(builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
         if args.particles.len() > 1 {
-            console::say(format_args!("N = {}: {}", timing.estimate.particles, duration(timing.seconds)));
+            let subject = format!("N = {}", timing.estimate.particles);
+            console::say(format_args!("{subject}: {}", duration(timing.seconds)));
+            warnings.add_estimate_of(&subject, &timing.estimate);
+        } else {
+            warnings.add_estimate(&timing.estimate);
         }
         timings.push(timing);
     }
@@ -109,7 +115,7 @@ fn time_job(args: &Args, model: &Model, data: &Path) -> Result<Vec<Timing>> {
     Ok(timings)
 }
 
-fn write_timings(args: &Args, timings: &[Timing], output: &Output) -> Result<()> {
+fn write_timings(args: &Args, timings: &[Timing], warnings: &Warnings, output: &Output) -> Result<()> {
     let first = &timings[0].estimate;
     if args.result.json {
         let results = timings.iter().map(|timing| {
@@ -131,7 +137,7 @@ fn write_timings(args: &Args, timings: &[Timing], output: &Output) -> Result<()>
             "is_bound": first.is_bound,
             "results": results.collect::<Vec<_>>(),
         });
-        return output.write(|out| Ok(writeln!(out, "{object}")?));
+        return output.write(|out| Ok(writeln!(out, "{}", warnings.attached_to(object))?));
     }
     let value = if first.is_bound { "bound" } else { "estimate (no bound)" };
     let mut rows = vec![["device", "particles", "time", "first call", "memory", value].map(String::from)];

@@ -16,6 +16,7 @@ use crate::console;
 use crate::options::given;
 use crate::output::Output;
 use crate::plot::PlotFile;
+use crate::warnings::Warnings;
 
 const DEFAULT_BUDGET: Duration = Duration::from_secs(60);
 const DIMENSIONS: [usize; 3] = [1, 4, 25];
@@ -230,7 +231,7 @@ fn subjects(args: &Args) -> Result<Vec<Subject>> {
     Ok(chosen.map(|adapter| Subject::new(adapter, flags.threads)).collect())
 }
 
-fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
+fn examine(args: &Args, subjects: &mut [Subject], warnings: &mut Warnings) -> Result<()> {
     let expected =
         check::expected_answers(&Engine::with_options(&Subject::new(None, args.device.threads).options)?)?;
     let mut sound = Vec::new();
@@ -273,7 +274,8 @@ fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
             if allowance > 0.0 || subject.points.is_empty() {
                 subject.failure = subject.sweep(engine, state, gradient, &sizes, allowance).err();
             } else {
-                console::warn(format_args!("no time was left for {}: raise --budget", subject.name));
+                let message = format!("no time was left for {}: raise --budget", subject.name);
+                warnings.add_own("out-of-time", message);
             }
         }
     }
@@ -282,13 +284,15 @@ fn examine(args: &Args, subjects: &mut [Subject]) -> Result<()> {
 
 pub(super) fn run(args: &Args, output: &Output, plot: Option<PlotFile>) -> Result<()> {
     let mut subjects = subjects(args)?;
-    examine(args, &mut subjects)?;
+    let mut warnings = Warnings::default();
+    examine(args, &mut subjects, &mut warnings)?;
     let complaints: Vec<_> = subjects.iter().filter_map(Subject::complaint).collect();
     // The report is written even when a device is wrong: that finding is the result.
     output.write(|out| {
         if args.result.json {
             let devices: Vec<_> = subjects.iter().map(Subject::to_json).collect();
-            return Ok(writeln!(out, "{}", json!({ "passed": complaints.is_empty(), "devices": devices }))?);
+            let object = json!({ "passed": complaints.is_empty(), "devices": devices });
+            return Ok(writeln!(out, "{}", warnings.attached_to(object))?);
         }
         Ok(subjects.iter().try_for_each(|subject| subject.write_text(out))?)
     })?;

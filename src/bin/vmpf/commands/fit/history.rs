@@ -9,8 +9,8 @@ use vmpf::Progress;
 use vmpf::report::internal::write_csv_row;
 use vmpf::report::{Cell, TrainingPoint};
 
-use crate::console;
 use crate::output::{Output, cannot_write};
+use crate::warnings::Warnings;
 
 const HEADER: &str = "iteration,epoch,learning_rate,bound,gradient_norm,gradient_variance,validation\n";
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
@@ -71,14 +71,13 @@ impl History {
         kept
     }
 
-    pub(super) fn record(&mut self, progress: &Progress) -> Result<()> {
+    pub(super) fn record(&mut self, progress: &Progress, warnings: &mut Warnings) -> Result<()> {
         let Progress { iteration, bound, validation, .. } = *progress;
         if !std::mem::replace(&mut self.recorded, true) {
             let (done, kept) = (iteration - 1, self.cut_back(iteration - 1));
             if kept < done && (self.output.is_some() || self.points.is_some()) {
-                console::warn(format_args!(
-                    "only {kept} of the {done} earlier iterations are in a --history file"
-                ));
+                let message = format!("only {kept} of the {done} earlier iterations are in a --history file");
+                warnings.add_own("short-history", message);
             }
         }
         self.points.iter_mut().for_each(|points| points.push(progress.into()));

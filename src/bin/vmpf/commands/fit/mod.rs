@@ -10,7 +10,6 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use serde_json::json;
 use vmpf::report::FitReport;
 use vmpf::report::internal::counted;
 use vmpf::{ErrorKind, FilterBuilder, FitOptions, Gradient, Progress, Schedule};
@@ -22,6 +21,7 @@ use crate::options::{
 use crate::output::Files;
 use crate::plot::{self, PlotFile};
 use crate::signals::Signals;
+use crate::warnings::Warnings;
 use checkpoint::Checkpoint;
 use history::History;
 use splits::Splits;
@@ -102,6 +102,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
     let mut history = History::new(log, args.resume.is_some(), plot.is_some())?;
 
+    let mut warnings = Warnings::default();
     let splits = Splits::read(args, &model)?;
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
@@ -126,7 +127,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let started = Instant::now();
     let mut observe = |progress: &Progress| -> Result<ControlFlow<()>> {
         meter.show(progress);
-        history.record(progress)?;
+        history.record(progress, &mut warnings)?;
         checkpoint.follow(progress)?;
         if !signals.received() {
             return Ok(ControlFlow::Continue(()));
@@ -154,8 +155,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     signals.release();
 
     args.device.announce(&fit.estimate.device);
-    fit.warnings.iter().for_each(console::warn);
-    fit.estimate.warnings.iter().filter(|text| !fit.warnings.contains(text)).for_each(console::warn);
+    warnings.add_fit(&fit);
     if let Some(error) = write_failure.or(logged.err()) {
         bail!("{error:#}; {}", checkpoint.how_to_resume());
     }
@@ -169,7 +169,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let report = given(report, args.method.first_replicate, FitReport::first_replicate);
     let report = scores.iter().fold(report, |report, (split, score)| report.split(*split, score));
     output.write(|out| match args.json {
-        true => Ok(writeln!(out, "{}", json!(report))?),
+        true => Ok(writeln!(out, "{}", warnings.attached_to(&report))?),
         false => Ok(write!(out, "{report}")?),
     })?;
     if let Some(plot) = plot {
