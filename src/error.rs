@@ -28,6 +28,9 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    step: Option<usize>,
+    sequence: Option<usize>,
+    set: Option<usize>,
 }
 
 /// The result of a call into this crate.
@@ -35,7 +38,20 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, message: message.into(), step: None, sequence: None, set: None }
+    }
+
+    pub(crate) fn at(self, sequence: usize, step: usize) -> Self {
+        Self { step: Some(step), sequence: Some(sequence), ..self }
+    }
+
+    pub(crate) fn in_set(self, set: Option<usize>) -> Self {
+        Self { set, ..self }
+    }
+
+    /// The same failure, in other words.
+    pub(crate) fn reworded(self, words: impl FnOnce(&str) -> String) -> Self {
+        Self { message: words(&self.message), ..self }
     }
 
     /// `action` completes "cannot …": "read", "write".
@@ -46,6 +62,21 @@ impl Error {
     /// The kind of failure.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// The step at which a run failed, counted from 0 within its sequence.
+    pub fn step(&self) -> Option<usize> {
+        self.step
+    }
+
+    /// The sequence of that step, counted from 0.
+    pub fn sequence(&self) -> Option<usize> {
+        self.sequence
+    }
+
+    /// In [`Filter::bound_each`](crate::Filter::bound_each), the position of the parameter set that failed.
+    pub fn parameter_set(&self) -> Option<usize> {
+        self.set
     }
 }
 

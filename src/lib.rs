@@ -52,18 +52,20 @@
 
 mod backend;
 mod data;
-mod engine;
 mod error;
-mod filter;
 mod fit;
 mod graph;
+mod host;
 mod keyword;
 mod limits;
+mod method;
 mod model;
 mod random;
 #[cfg(feature = "report")]
 pub mod report;
+mod run;
 mod settings;
+mod states;
 mod suggest;
 mod warning;
 
@@ -75,13 +77,14 @@ struct Manual;
 
 pub use backend::gpu::Adapter;
 pub use data::{Data, DataOptions, Row, RowReader, Split, Transform};
-pub use engine::{Engine, EngineOptions};
 pub use error::{Error, ErrorKind, Result};
-pub use filter::{
-    Estimate, Filter, FilterBuilder, SimulateOptions, Simulation, StateOptions, StateRow, States, Stream,
-    Summary, Trajectory,
-};
 pub use fit::{Fit, FitOptions, Progress, Schedule};
+pub use host::summary::Summary;
 pub use model::{Model, Param, Params, Value};
+pub use run::builder::FilterBuilder;
+pub use run::engine::{Engine, EngineOptions};
+pub use run::estimate::Estimate;
+pub use run::filter::Filter;
 pub use settings::{Device, Gradient, Method, Precision, Resampling};
+pub use states::{SimulateOptions, Simulation, StateOptions, StateRow, States, Stream, Trajectory};
 pub use warning::Warning;

@@ -3,9 +3,10 @@
 use super::Fit;
 use super::plan::{FEWEST_FINAL_REPLICATES, final_replicates};
 use super::run::{Run, is_due_to_values};
-use crate::error::{Error, Result, fail};
-use crate::filter::{Estimate, Filter};
+use crate::error::{Result, fail};
 use crate::model::{Params, Range};
+use crate::run::estimate::Estimate;
+use crate::run::filter::Filter;
 use crate::settings::Gradient;
 
 /// A fit is far worse than its start when it is lower by this many nats, and four of the start's sds.
@@ -32,7 +33,7 @@ impl Run<'_> {
             self.warnings.push("the last step led to unusable values, and was taken back".to_owned());
         }
         let estimate = outcome.map_err(|error| {
-            Error::new(error.kind(), format!("the fitted values cannot be evaluated: {error}"))
+            error.reworded(|message| format!("the fitted values cannot be evaluated: {message}"))
         })?;
         self.compare_with_start(&mut evaluator, &estimate)?;
         self.warn_of_setbacks();

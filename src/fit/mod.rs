@@ -21,8 +21,9 @@ pub use schedule::Schedule;
 
 use crate::data::Data;
 use crate::error::Result;
-use crate::filter::{Estimate, Filter};
 use crate::model::Params;
+use crate::run::estimate::Estimate;
+use crate::run::filter::Filter;
 use crate::settings::Gradient;
 
 /// How to fit. Start from `FitOptions::default()` and set what you need.

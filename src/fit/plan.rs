@@ -6,10 +6,10 @@ use super::state::Settings;
 use super::{FitOptions, Schedule};
 use crate::data::Data;
 use crate::error::{Result, fail};
-use crate::filter::Filter;
 use crate::limits::MAX_REPLICATES;
 use crate::model::{Param, Range};
 use crate::random::{HostRng, Purpose};
+use crate::run::filter::Filter;
 
 /// Validation averages enough replicates to cover about this many steps.
 const VALIDATION_STEPS: usize = 4096;

@@ -9,9 +9,10 @@ use super::plan::{self, Plan};
 use super::state::{Best, Settings, State};
 use super::{FitOptions, Progress, atomic};
 use crate::error::{Error, ErrorKind, Result, fail};
-use crate::filter::{Filter, Slope};
 use crate::limits::check_memory;
 use crate::model::Params;
+use crate::run::filter::Filter;
+use crate::run::training::Slope;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 /// Skipped iterations in a row, or halvings of one phase's rate, at which a run gives up.
@@ -287,7 +288,7 @@ impl<'a> Run<'a> {
                 Err(cause) => format!("the run could not be saved either: {cause}"),
             }
         };
-        Error::new(error.kind(), format!("{error}\n{ending}"))
+        error.reworded(|message| format!("{message}\n{ending}"))
     }
 
     pub(super) fn params_at(&self, theta: &[f64]) -> Params {

@@ -124,7 +124,7 @@ impl Code {
     }
 
     /// The widest row that any buffer holds.
-    pub(crate) fn widest(&self) -> usize {
+    pub(crate) fn max_width(&self) -> usize {
         self.instructions().map(|each| each.width).chain(self.ports.values().copied()).max().unwrap_or(1)
     }
 

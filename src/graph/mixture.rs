@@ -130,11 +130,11 @@ impl Graph {
         let centred = self.sub(x, centre);
         let squares = self.square(centred);
         let variances = self.across(Op::Average, squares);
-        let widest = self.peak(variances);
+        let variance = self.peak(variances);
         // A collapsed cloud must not divide by 0.
-        let widest = self.offset(widest, 1e-24);
+        let variance = self.offset(variance, 1e-24);
         // exp(−|Δx|² / (2 ε d σ²)) = 2^(−|Δz|²).
-        let unit = self.scale(widest, 2.0 * epsilon * d as f64 * LN_2);
+        let unit = self.scale(variance, 2.0 * epsilon * d as f64 * LN_2);
         let unit = self.map(Func::Sqrt, &[unit]);
         let z = self.div(centred, unit);
 

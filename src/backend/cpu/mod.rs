@@ -3,6 +3,7 @@
 
 mod buffer;
 pub(crate) mod implicit;
+pub(super) mod interpreter;
 mod map;
 pub(crate) mod math;
 mod matrix;

@@ -59,7 +59,8 @@ pub(super) struct Memory {
 pub(super) fn rows_in_binding(tuning: &Tuning, code: &Code, particles: usize) -> usize {
     let pair_width = |width: usize, d: usize| (tuning.splits(particles) * width).max(2 * d + 2);
     let pairs = code.instructions().filter(|each| matches!(each.op, Op::Pair(..) | Op::PairBack(..)));
-    let widest = pairs.map(|each| pair_width(each.width, each.args[0].width)).fold(code.widest(), usize::max);
+    let widest =
+        pairs.map(|each| pair_width(each.width, each.args[0].width)).fold(code.max_width(), usize::max);
     ((tuning.binding_bytes - tuning.window_bytes) / 4 / widest)
         .saturating_sub(STRIDE_PADDING)
         .min(tuning.part_rows)

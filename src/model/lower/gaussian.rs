@@ -226,8 +226,8 @@ impl Gaussian {
         if options.half {
             let squares = graph.square(points[0]);
             let squares = graph.across(Op::Average, squares);
-            let widest = graph.peak(squares);
-            spread = Some(graph.scale(widest, 1.0 / (gain * gain)));
+            let largest = graph.peak(squares);
+            spread = Some(graph.scale(largest, 1.0 / (gain * gain)));
             points = points.map(|point| graph.map(Func::RoundHalf, &[point]));
         }
         let normaliser = self.log_normaliser(graph, d, None);

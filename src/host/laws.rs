@@ -1,0 +1,195 @@
+//! The model's own distributions at given states, on the host in f64: for the Kalman filter,
+//! simulation, forecasts and backward sampling.
+
+use std::sync::Arc;
+
+use rand_distr::{Binomial, Distribution as _, Gamma, Poisson, StandardNormal, StudentT};
+
+use super::feeder::{Feeder, failure};
+use super::levels::Levels;
+use super::problem::Problem;
+use super::series::Series;
+use crate::backend::cpu::Cpu;
+use crate::backend::{Frame, Interpreter, Machine};
+use crate::error::Result;
+use crate::graph::code::{Code, Operand, Program, Request, Source};
+use crate::graph::{Input, Level};
+use crate::model::lower::{Check, Distribution, Family};
+use crate::model::spec::Sizes;
+use crate::model::{Model, Params};
+use crate::random::HostRng;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Law {
+    First,
+    Transition,
+    Observation,
+}
+
+struct Formula {
+    distribution: Distribution,
+    program: Program,
+    /// The distribution's parameters.
+    operands: Vec<Operand>,
+    /// Those on values that depend on the state.
+    checks: Vec<Check>,
+}
+
+pub(crate) struct Laws {
+    pub(crate) levels: Arc<Levels>,
+    pub(crate) sizes: Sizes,
+    model: Model,
+    formulas: Vec<Formula>,
+    feeder: Feeder,
+    machine: Cpu<f64>,
+    /// The constant record, then the step's.
+    records: [Vec<f64>; 2],
+}
+
+/// One parameter of a distribution, at each of the states.
+#[derive(Clone, Copy)]
+pub(crate) struct Values<'a> {
+    pub(crate) all: &'a [f64],
+    width: usize,
+    stride: usize,
+}
+
+impl Values<'_> {
+    pub(crate) fn at(&self, row: usize, k: usize) -> f64 {
+        self.all[row * self.stride + k.min(self.width - 1)]
+    }
+}
+
+impl Laws {
+    pub(crate) fn new(problem: &Problem, params: &Params) -> Result<Self> {
+        let (mut lowering, mut code) = (problem.lowering(), Code::new(Level::Particle, 3));
+        let x = lowering.graph.input(Input::State, problem.sizes.state);
+        let (mut formulas, mut all_checks) = (Vec::new(), Vec::new());
+        for law in [Law::First, Law::Transition, Law::Observation] {
+            let distribution = match law {
+                Law::First => Distribution::Gaussian(lowering.first()?.0),
+                Law::Transition => Distribution::Gaussian(lowering.transition(x)?),
+                Law::Observation => lowering.observation(x)?,
+            };
+            let graph = &lowering.graph;
+            let record = law as usize;
+            let nodes = distribution.nodes();
+            let checks: Vec<Check> =
+                lowering.checks.iter().filter(|check| graph.varies(check.value)).cloned().collect();
+            let outputs: Vec<_> = nodes
+                .iter()
+                .copied()
+                .filter(|&id| graph.varies(id))
+                .chain(checks.iter().map(|check| check.value))
+                .collect();
+            let program = code.program(graph, &Request { outputs: &outputs, record, ..Request::default() });
+            let operands = nodes.iter().map(|&id| code.operand(graph, id, record)).collect();
+            formulas.push(Formula { distribution, program, operands, checks });
+            all_checks.push(std::mem::take(&mut lowering.checks));
+        }
+        let levels = Arc::new(Levels::new(lowering, code, &all_checks, &|_| false));
+        let mut feeder = Feeder::new(&levels, &problem.model);
+        let mut machine = Cpu::new(levels.compiled(Level::Particle), false);
+        let mut records =
+            [levels.particle.constants.width, levels.particle.step_width()].map(|width| vec![0.0; width]);
+        feeder.set_params(params)?;
+        feeder.constants(&mut records[0])?;
+        machine.feeds_mut(Level::Constant, 0).unwrap_or_default().copy_from_slice(&records[0]);
+        Ok(Self {
+            levels,
+            sizes: problem.sizes,
+            model: problem.model.clone(),
+            formulas,
+            feeder,
+            machine,
+            records,
+        })
+    }
+
+    pub(crate) fn distribution(&self, law: Law) -> &Distribution {
+        &self.formulas[law as usize].distribution
+    }
+
+    /// The parameters of a law at each row of `x`, in the order of `Distribution::nodes`.
+    pub(crate) fn evaluate(&mut self, law: Law, now: Series<'_>, x: &[f64]) -> Result<Vec<Values<'_>>> {
+        let formula = &self.formulas[law as usize];
+        let frame = Frame { lanes: 1, rows: x.len() / self.sizes.state, stream: 0 };
+        self.feeder.steps(law as usize, now, &[0], &mut self.records[1])?;
+        self.machine.set_frame(frame);
+        self.machine.feeds_mut(Level::Step, 0).unwrap_or_default().copy_from_slice(&self.records[1]);
+        if let Some(port) = formula.program.input(Input::State) {
+            self.machine.port_mut(port).copy_from_slice(x);
+        }
+        Interpreter::default().run(&mut self.machine, &formula.program, frame)?;
+        for check in &formula.checks {
+            let values = self.machine.port(check.value);
+            if let Some(k) = check.condition.broken_at(values) {
+                return Err(failure(&self.model, check, Some(values[k]), Some(now.place())));
+            }
+        }
+        let values = |&Operand { source, width }: &Operand| match source {
+            Source::Value(id) => Values { all: self.machine.port(id), width, stride: width },
+            Source::Feed(level, offset) => {
+                Values { all: &self.records[level as usize][offset..][..width], width, stride: 0 }
+            }
+        };
+        Ok(formula.operands.iter().map(values).collect())
+    }
+
+    /// A draw from a law for each row of `x`.
+    pub(crate) fn draw(
+        &mut self,
+        law: Law,
+        now: Series<'_>,
+        x: &[f64],
+        rng: &mut HostRng,
+    ) -> Result<Vec<f64>> {
+        let family =
+            if let Distribution::Other(family, _) = self.distribution(law) { Some(*family) } else { None };
+        let rows = x.len() / self.sizes.state;
+        let width = if law == Law::Observation { self.sizes.observed } else { self.sizes.state };
+        let values = self.evaluate(law, now, x)?;
+        let mut draws = Vec::with_capacity(rows * width);
+        for row in 0..rows {
+            if let Some(family) = family {
+                draws
+                    .extend((0..width).map(|k| {
+                        draw_one(family, |which| values[which].at(row, k), rng).unwrap_or(f64::NAN)
+                    }));
+                continue;
+            }
+            let noise: Vec<f64> = StandardNormal.sample_iter(&mut *rng).take(width).collect();
+            let correlated = |k: usize| {
+                values
+                    .get(2)
+                    .map_or(noise[k], |factor| (0..=k).map(|l| factor.all[k * width + l] * noise[l]).sum())
+            };
+            draws.extend((0..width).map(|k| values[0].at(row, k) + values[1].at(row, k) * correlated(k)));
+        }
+        if draws.iter().any(|draw| !draw.is_finite()) {
+            return Err(now.place().overflow("a draw"));
+        }
+        Ok(draws)
+    }
+}
+
+/// `None` where a parameter is too large to draw with.
+fn draw_one(family: Family, parameter: impl Fn(usize) -> f64, rng: &mut HostRng) -> Option<f64> {
+    let poisson = |rate: f64, rng: &mut HostRng| {
+        if rate == 0.0 { Some(0.0) } else { Poisson::new(rate).ok().map(|law| law.sample(rng)) }
+    };
+    match family {
+        Family::StudentT { .. } => {
+            Some(parameter(1) + parameter(2) * StudentT::new(parameter(0)).ok()?.sample(rng))
+        }
+        Family::Poisson { .. } => poisson(parameter(0), rng),
+        Family::NegativeBinomial { .. } => {
+            poisson(parameter(0) * Gamma::new(parameter(1), 1.0 / parameter(1)).ok()?.sample(rng), rng)
+        }
+        Family::Binomial { is_logit, .. } => {
+            let chance = if is_logit { 1.0 / (1.0 + (-parameter(1)).exp()) } else { parameter(1) };
+            let trials = (parameter(0) < 1e18).then(|| parameter(0) as u64)?;
+            Some(Binomial::new(trials, chance).ok()?.sample(rng) as f64)
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! One step of each of the paper's algorithms, as a graph. Weights are logs, and are scaled so that
+//! their mean is the step's factor of p̂.
+
+use super::kind::{Ancestry, Coverage};
+use crate::error::Result;
+use crate::graph::{Func, Graph, Id, Input, Op, Reach};
+use crate::host::problem::Problem;
+use crate::model::lower::{Gaussian, Lowering, MixtureOptions};
+use crate::settings::{Gradient, Method, Precision, Resampling, Settings};
+
+/// The new particles and their log weights.
+#[derive(Clone, Copy)]
+pub(super) struct Weighted {
+    pub(super) x: Id,
+    pub(super) log_weight: Id,
+}
+
+pub(super) struct Step<'a, 'b> {
+    pub(super) model: &'b mut Lowering<'a>,
+    pub(super) problem: &'b Problem,
+    pub(super) settings: Settings,
+    pub(super) coverage: Coverage,
+    /// Of each cloud that went through half precision: see `Gaussian::log_mixture`.
+    pub(super) f16_mean_squares: Vec<Id>,
+}
+
+impl Step<'_, '_> {
+    /// Lines 1 and 2 of every algorithm.
+    pub(super) fn first(&mut self) -> Result<Weighted> {
+        let (prior, origin) = self.model.first()?;
+        let proposal = self.proposal(origin, &prior)?;
+        let x = self.draw(&proposal);
+        let ratio = self.own_ratio(x, &prior, &proposal);
+        self.observe(x, ratio)
+    }
+
+    pub(super) fn later(&mut self, ancestry: Ancestry) -> Result<Weighted> {
+        match (self.settings.method, ancestry) {
+            (Method::Tmc, _) if self.coverage != Coverage::Unguided => self.independent(Reach::All),
+            (Method::Ipf, _) if self.coverage != Coverage::Unguided => {
+                self.independent(Reach::Band(self.settings.permutations))
+            }
+            (_, Ancestry::Kept) => self.importance(),
+            (_, Ancestry::Mixed) => self.either(),
+            (Method::Mpf, Ancestry::Drawn) => self.marginal(),
+            (Method::Dpf, Ancestry::Drawn) => self.transported(),
+            (_, Ancestry::Drawn) => self.sequential(),
+        }
+    }
+
+    /// Algorithm 1, sequential Monte Carlo.
+    fn sequential(&mut self) -> Result<Weighted> {
+        let previous = self.previous();
+        let ancestor = self.graph().across(Op::Gather, previous); // line 6
+        self.extend(ancestor) // lines 7 and 8
+    }
+
+    /// Algorithm 2, the marginal particle filter.
+    fn marginal(&mut self) -> Result<Weighted> {
+        let (previous, log_weights) = (self.previous(), self.log_weights()); // line 5
+        let f = self.model.transition(previous)?;
+        let r = self.proposal(Some(previous), &f)?;
+        if f.nodes() == r.nodes() && !self.is_implicit() {
+            // The two mixtures cancel, which leaves Algorithm 1.
+            return self.sequential();
+        }
+        let x = self.draw_from_mixture(&r, log_weights); // lines 6 and 7
+        let numerator = self.mixture(x, &f, Reach::All); // line 8
+        let denominator = self.mixture(x, &r, Reach::All);
+        let ratio = if numerator == denominator {
+            self.graph().number(0.0)
+        } else {
+            self.graph().sub(numerator, denominator)
+        };
+        self.observe(x, ratio)
+    }
+
+    /// Algorithm 3, independent particle filters, whose L permutations are random cyclic shifts;
+    /// and with all N of them Algorithm 4, tensor Monte Carlo.
+    fn independent(&mut self, reach: Reach) -> Result<Weighted> {
+        let previous = self.previous();
+        let f = self.model.transition(previous)?;
+        let r = self.proposal(Some(previous), &f)?;
+        let (x, noise) = (self.draw(&r), self.noise()); // line 6
+        let numerator = self.mixture(x, &f, reach); // line 7
+        let denominator = r.log_density_of_draw(self.graph(), noise);
+        let (n, ratio) = (self.settings.particles as f64, self.graph().sub(numerator, denominator));
+        let ratio =
+            self.graph().offset(ratio, if let Reach::Band(l) = reach { (n / l as f64).ln() } else { 0.0 });
+        self.observe(x, ratio)
+    }
+
+    /// No resampling: each particle goes on by itself, and keeps its weight.
+    fn importance(&mut self) -> Result<Weighted> {
+        let (previous, log_weights, n) =
+            (self.previous(), self.log_weights(), self.settings.particles as f64);
+        let Weighted { x, log_weight } = self.extend(previous)?;
+        let kept = self.graph().offset(log_weights, n.ln());
+        Ok(Weighted { x, log_weight: self.graph().add(log_weight, kept) })
+    }
+
+    /// Algorithm 1 with a transport plan's barycentres for ancestors.
+    fn transported(&mut self) -> Result<Weighted> {
+        let (previous, log_weights) = (self.previous(), self.log_weights());
+        let Settings { particles, epsilon, tolerance, .. } = self.settings;
+        let moved = if particles == 1 {
+            previous
+        } else {
+            self.graph().transport(previous, log_weights, particles, epsilon, tolerance)
+        };
+        self.extend(moved)
+    }
+
+    fn either(&mut self) -> Result<Weighted> {
+        let (drawn, kept) = (self.later(Ancestry::Drawn)?, self.later(Ancestry::Kept)?);
+        let graph = self.graph();
+        let resampled = graph.input(Input::Resampled, 1);
+        let x = graph.map(Func::Select, &[resampled, drawn.x, kept.x]);
+        Ok(Weighted {
+            x,
+            log_weight: graph.map(Func::Select, &[resampled, drawn.log_weight, kept.log_weight]),
+        })
+    }
+
+    /// What `score` differentiates in place of the weight: Σ_j v̄_j f(x | x_j) g(y | x), with x held.
+    pub(super) fn numerator(&mut self, x: Id, is_first: bool) -> Result<Id> {
+        let (x, previous) = (self.graph().hold(x), self.previous());
+        let f = if is_first { self.model.first()?.0 } else { self.model.transition(previous)? };
+        let mixture = self.mixture(x, &f, Reach::All);
+        Ok(self.observe(x, mixture)?.log_weight)
+    }
+
+    /// x ~ r(· | ancestor), with the weight f g / r.
+    fn extend(&mut self, ancestor: Id) -> Result<Weighted> {
+        let f = self.model.transition(ancestor)?;
+        let r = self.proposal(Some(ancestor), &f)?;
+        let x = self.draw(&r);
+        let ratio = self.own_ratio(x, &f, &r);
+        self.observe(x, ratio)
+    }
+
+    fn own_ratio(&mut self, x: Id, f: &Gaussian, r: &Gaussian) -> Id {
+        let (noise, graph) = (self.noise(), &mut self.model.graph);
+        if f.nodes() == r.nodes() {
+            return graph.number(0.0);
+        }
+        let (above, below) = (f.log_density(graph, x, None), r.log_density_of_draw(graph, noise));
+        graph.sub(above, below)
+    }
+
+    fn observe(&mut self, x: Id, ratio: Id) -> Result<Weighted> {
+        let g = self.model.log_observation(x, self.coverage != Coverage::Complete)?;
+        let log_weight = self.graph().add(ratio, g);
+        Ok(Weighted { x, log_weight: self.graph().each(log_weight, 1) })
+    }
+
+    fn proposal(&mut self, x: Option<Id>, prior: &Gaussian) -> Result<Gaussian> {
+        match self.problem.proposal().filter(|_| self.coverage != Coverage::Unguided) {
+            Some(formula) => self.model.proposal(formula, x, prior),
+            None => Ok(prior.clone()),
+        }
+    }
+
+    fn draw(&mut self, r: &Gaussian) -> Id {
+        let noise = self.noise();
+        let x = r.draw(self.graph(), noise);
+        self.held_for_score(x)
+    }
+
+    fn draw_from_mixture(&mut self, r: &Gaussian, log_weights: Id) -> Id {
+        let component = r.gathered(self.graph());
+        let drawn = self.draw(&component);
+        if !self.is_implicit() || !r.varies(self.graph()) {
+            return drawn;
+        }
+        let (noise, drawn) =
+            (self.noise(), (self.settings.resampling != Resampling::InverseCdf).then_some(drawn));
+        let x = r.implicit_draw(self.graph(), log_weights, noise, drawn);
+        self.held_for_score(x)
+    }
+
+    /// So that the numerator of `score` is the very node that the forward pass computes.
+    fn held_for_score(&mut self, x: Id) -> Id {
+        if self.settings.gradient == Some(Gradient::Score) { self.graph().hold(x) } else { x }
+    }
+
+    fn is_implicit(&self) -> bool {
+        self.settings.gradient == Some(Gradient::Unbiased)
+            || self.settings.resampling == Resampling::InverseCdf
+    }
+
+    fn mixture(&mut self, x: Id, components: &Gaussian, reach: Reach) -> Id {
+        let (log_weights, half) = (self.log_weights(), self.settings.precision == Precision::F16);
+        let (value, spread) =
+            components.log_mixture(self.graph(), x, log_weights, MixtureOptions { reach, half });
+        self.f16_mean_squares.extend(spread);
+        value
+    }
+
+    fn graph(&mut self) -> &mut Graph {
+        &mut self.model.graph
+    }
+
+    fn previous(&mut self) -> Id {
+        self.model.graph.input(Input::State, self.model.sizes.state)
+    }
+
+    fn log_weights(&mut self) -> Id {
+        self.model.graph.input(Input::LogWeights, 1)
+    }
+
+    fn noise(&mut self) -> Id {
+        self.model.graph.noise(self.model.sizes.state)
+    }
+}

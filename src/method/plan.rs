@@ -1,0 +1,258 @@
+//! The programs for every kind of step that a job can meet, made once.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::algorithms::Step;
+use super::kind::{Ancestry, Coverage, StepKind};
+use crate::error::Result;
+use crate::graph::code::{Code, Program, Request};
+use crate::graph::{Func, Graph, Id, Input, Level, Op};
+use crate::host::levels::Levels;
+use crate::host::problem::Problem;
+use crate::model::lower::{Check, Lowering};
+use crate::settings::{Gradient, Settings};
+
+/// What the backward pass is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Backward {
+    None,
+    Gradient,
+    /// The adjoints of the weights alone, under `score`: they are the marginal smoothing weights.
+    Smoothing,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Needs {
+    pub(crate) backward: Backward,
+    pub(crate) has_gaps: bool,
+    /// Keep every dear value for the backward pass, instead of computing it again.
+    pub(crate) keeps_more: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct StepPlan {
+    pub(crate) forward: Program,
+    pub(crate) state: Id,
+    pub(crate) log_weight: Id,
+    /// 1 + the position in `checks` of one that a particle breaks, or 0.
+    pub(crate) fault: Option<Id>,
+    pub(crate) checks: Vec<Check>,
+    /// The mean square of a cloud that went through half precision.
+    pub(crate) f16_mean_square: Option<Id>,
+    /// What the backward pass is given besides the particles and weights.
+    pub(crate) saved: Vec<Id>,
+    /// All that the host reads after the forward pass; the state is last.
+    reads: Vec<Id>,
+    pub(crate) backward: Program,
+    pub(crate) backward_takes_state: bool,
+    pub(crate) state_adjoint: Option<Id>,
+    pub(crate) weight_adjoint: Option<Id>,
+}
+
+impl StepPlan {
+    /// What the host reads after the forward pass, with or without the particles.
+    pub(crate) fn reads(&self, with_state: bool) -> &[Id] {
+        &self.reads[..self.reads.len() - usize::from(!with_state)]
+    }
+}
+
+/// About how many operations on one number a lane's step costs.
+pub(crate) struct Work {
+    pub(crate) dearest_kernel: f64,
+    pub(crate) total: f64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) problem: Problem,
+    pub(crate) settings: Settings,
+    pub(crate) needs: Needs,
+    pub(crate) levels: Arc<Levels>,
+    /// By record, then by ancestry.
+    steps: Vec<[Option<StepPlan>; 3]>,
+    /// The ports of the previous particles and of their adjoint.
+    pub(crate) state: Id,
+    pub(crate) state_adjoint: Id,
+}
+
+struct Builder<'a> {
+    problem: &'a Problem,
+    settings: Settings,
+    needs: Needs,
+    lowering: Lowering<'a>,
+    code: Code,
+}
+
+impl Plan {
+    pub(crate) fn new(problem: &Problem, settings: Settings, needs: Needs) -> Result<Self> {
+        problem.check(&settings)?;
+        let mut builder = Builder {
+            problem,
+            settings,
+            needs,
+            lowering: problem.lowering(),
+            code: Code::new(Level::Particle, StepKind::COUNT),
+        };
+        let (mut steps, mut checks) = (Vec::new(), Vec::new());
+        for kind @ StepKind { is_first, coverage } in StepKind::all() {
+            let occurs = match coverage {
+                Coverage::Complete => true,
+                Coverage::Gaps => needs.has_gaps,
+                Coverage::Unguided => needs.has_gaps && problem.traits.y_read(is_first).contains(&true),
+            };
+            let (mut variants, mut host_checks) = ([None, None, None], Vec::new());
+            for ancestry in [Ancestry::Drawn, Ancestry::Kept, Ancestry::Mixed] {
+                let usual = if !is_first && settings.resamples() { Ancestry::Drawn } else { Ancestry::Kept };
+                if occurs && (ancestry == usual || !is_first && settings.is_adaptive()) {
+                    variants[ancestry as usize] = Some(builder.step(kind, ancestry)?);
+                    host_checks.append(&mut builder.lowering.checks);
+                }
+            }
+            steps.push(variants);
+            checks.push(host_checks);
+        }
+        let Builder { mut lowering, mut code, .. } = builder;
+        let d = problem.sizes.state;
+        let [state, state_adjoint] =
+            [Input::State, Input::StateAdjoint].map(|input| lowering.graph.input(input, d));
+        code.ports.extend([(state, d), (state_adjoint, d)]);
+        let levels = Arc::new(Levels::new(lowering, code, &checks, &|input| is_learned(problem, input)));
+        Ok(Self { problem: problem.clone(), settings, needs, levels, steps, state, state_adjoint })
+    }
+
+    pub(crate) fn step(&self, kind: StepKind, ancestry: Ancestry) -> &StepPlan {
+        self.steps[kind.record()][ancestry as usize]
+            .as_ref()
+            .expect("every kind of step that the data have is planned")
+    }
+
+    /// The numbers for each particle that a step leaves for the backward pass.
+    pub(crate) fn tape_width(&self) -> usize {
+        let saved = |step: &StepPlan| step.saved.iter().map(|&id| self.levels.graph[id].width).sum();
+        // Besides the particle: its weight, the log of that, and its ancestor.
+        self.problem.sizes.state + 3 + self.steps.iter().flatten().flatten().map(saved).max().unwrap_or(0)
+    }
+
+    pub(crate) fn lane_work(&self) -> Work {
+        let n = self.settings.particles;
+        let (dearest, all) = self.levels.particle.row_cost(n);
+        Work { dearest_kernel: dearest as f64 * n as f64, total: all as f64 * n as f64 }
+    }
+}
+
+fn is_learned(problem: &Problem, input: Input) -> bool {
+    matches!(input, Input::Param(index) if !problem.declared.entries[index].fixed)
+}
+
+fn largest(graph: &mut Graph, values: impl IntoIterator<Item = Id>) -> Option<Id> {
+    values.into_iter().reduce(|a, b| graph.map(Func::Max, &[a, b]))
+}
+
+impl Builder<'_> {
+    fn step(&mut self, kind: StepKind, ancestry: Ancestry) -> Result<StepPlan> {
+        let StepKind { is_first, coverage } = kind;
+        let Self { problem, settings, needs, .. } = *self;
+        let mut step =
+            Step { model: &mut self.lowering, problem, settings, coverage, f16_mean_squares: Vec::new() };
+        let weighted = if is_first { step.first()? } else { step.later(ancestry)? };
+        let mut f16_mean_squares = step.f16_mean_squares.clone();
+        let is_score = needs.backward == Backward::Smoothing || settings.gradient == Some(Gradient::Score);
+        let objective = if is_score { step.numerator(weighted.x, is_first)? } else { weighted.log_weight };
+        if needs.backward != Backward::None {
+            f16_mean_squares = step.f16_mean_squares;
+        }
+
+        let graph = &mut self.lowering.graph;
+        let checks: Vec<Check> =
+            self.lowering.checks.iter().filter(|check| graph.varies(check.value)).cloned().collect();
+        let codes: Vec<Id> = (checks.iter().zip(1..))
+            .map(|(check, code)| {
+                let (broken, code) = (check.violations(graph), graph.number(f64::from(code)));
+                graph.masked(broken, code)
+            })
+            .collect();
+        let fault = largest(graph, codes);
+        let f16_mean_square = largest(graph, f16_mean_squares);
+
+        let mut seeds = Vec::new();
+        if needs.backward != Backward::None {
+            seeds.push((objective, graph.input(Input::WeightAdjoint, 1)));
+            if !is_score {
+                seeds.push((weighted.x, graph.input(Input::StateAdjoint, problem.sizes.state)));
+            }
+        }
+        let wanted = |input: Input| match input {
+            Input::LogWeights => true,
+            Input::State => !is_score,
+            _ => needs.backward == Backward::Gradient && is_learned(problem, input),
+        };
+        let adjoints = graph.reverse(Level::Particle, &seeds, &wanted);
+        let adjoint_of = |wanted: Input| {
+            adjoints.inputs.iter().find(|(input, _)| *input == wanted).map(|&(_, id)| graph.resolve(id))
+        };
+        let (state_adjoint, weight_adjoint) = (adjoint_of(Input::State), adjoint_of(Input::LogWeights));
+
+        let (state, log_weight) = (graph.resolve(weighted.x), graph.resolve(weighted.log_weight));
+        let outputs: Vec<Id> = state_adjoint.into_iter().chain(weight_adjoint).collect();
+        let roots = adjoints.sinks.iter().flat_map(|sink| &sink.args).chain(&outputs).copied();
+        let mut keepable = worth_keeping(graph, &[state, log_weight], needs.keeps_more);
+        keepable.insert(state);
+        let given: Vec<Id> =
+            graph.needed(roots, |id| keepable.contains(&id)).intersection(&keepable).copied().collect();
+        let saved: Vec<Id> = given.iter().copied().filter(|&id| id != state).collect();
+
+        let record = kind.record();
+        let reads: Vec<Id> = fault
+            .into_iter()
+            .chain(f16_mean_square)
+            .chain(saved.iter().copied())
+            .chain([log_weight, state])
+            .collect();
+        let forward = self.code.program(graph, &Request { outputs: &reads, record, ..Request::default() });
+        let backward = self
+            .code
+            .program(graph, &Request { outputs: &outputs, sinks: &adjoints.sinks, given: &given, record });
+        let backward_takes_state = given.contains(&state);
+        Ok(StepPlan {
+            forward,
+            state,
+            log_weight,
+            fault,
+            checks,
+            f16_mean_square,
+            saved,
+            reads,
+            backward,
+            backward_takes_state,
+            state_adjoint,
+            weight_adjoint,
+        })
+    }
+}
+
+/// The values of the forward pass that the backward pass should be given. The pair kernel's operands
+/// are among them because its adjoint needs the very same bits, or far from every component P_ij
+/// would not sum to 1.
+fn worth_keeping(graph: &Graph, outputs: &[Id], keeps_more: bool) -> BTreeSet<Id> {
+    let mut kept = BTreeSet::new();
+    for id in graph
+        .needed(outputs.iter().copied(), |id| !graph.varies(id))
+        .into_iter()
+        .filter(|&id| graph.varies(id))
+    {
+        match graph[id].op {
+            Op::Pair(..) => kept.extend(graph[id].args.iter().map(|&arg| graph.resolve(arg)).chain([id])),
+            Op::Solve | Op::InverseCdf => kept.extend([id]),
+            Op::Noise
+            | Op::Linear
+            | Op::Map(Func::Exp | Func::Sqrt | Func::Div | Func::Tanh | Func::Softplus)
+                if keeps_more =>
+            {
+                kept.extend([id]);
+            }
+            _ => {}
+        }
+    }
+    kept
+}

@@ -1,0 +1,64 @@
+//! What each method asks of a model.
+
+use crate::error::{Result, fail};
+use crate::graph::Input;
+use crate::host::problem::Problem;
+use crate::model::formula::Expr;
+use crate::settings::{Gradient, Method, Resampling, Settings};
+
+impl Problem {
+    fn independent_proposals(&self) -> Result<Vec<&str>> {
+        let mut lowering = self.lowering();
+        let x = lowering.graph.input(Input::State, self.sizes.state);
+        let f = lowering.transition(x)?;
+        let mut is_independent = |formula: &Expr| {
+            lowering.proposal(formula, Some(x), &f).is_ok_and(|proposal| !proposal.varies(&lowering.graph))
+        };
+        let proposals = self.model.spec().proposals.iter();
+        Ok(proposals.filter(|(_, formula)| is_independent(formula)).map(|(name, _)| name.as_str()).collect())
+    }
+
+    /// Refuses settings that need what the model does not have.
+    pub(crate) fn check(&self, settings: &Settings) -> Result<()> {
+        let (method, traits) = (settings.method, &self.traits);
+        let is_score = settings.gradient == Some(Gradient::Score);
+        let is_independent = matches!(method, Method::Tmc | Method::Ipf);
+        let needy = if is_score { "the `score` gradient".to_owned() } else { format!("`{method}`") };
+        let way_out = if is_score { "--method smc with --gradient biased" } else { "--method smc or iwvi" };
+        let refuse = |span, message: String| Err(self.model.spec().source.error(span, message));
+        let transition = self.model.spec().transition.span;
+        if !traits.has_density && (is_score || is_independent || method == Method::Mpf) {
+            return refuse(
+                transition,
+                format!(
+                    "{needy} needs a transition density, and there is none: a coordinate whose sd is 0 is deterministic, \
+                 so a particle can only have come from its own ancestor. Use {way_out}"
+                ),
+            );
+        }
+        let is_implicit =
+            settings.gradient == Some(Gradient::Unbiased) || settings.resampling == Resampling::InverseCdf;
+        let mixes_proposal = method == Method::Mpf && (traits.is_guided || is_implicit);
+        let unmixable = format!("{needy} cannot mix `mvnormal`s whose `scale` depends on `x`. Use {way_out}");
+        if !traits.transition_mixes && (is_score || is_independent || mixes_proposal) {
+            return refuse(transition, unmixable);
+        }
+        if let Some(formula) = self.proposal().filter(|_| mixes_proposal && !traits.proposal_mixes) {
+            return refuse(formula.span, unmixable);
+        }
+        if is_independent && traits.proposal_varies {
+            let others = self.independent_proposals()?;
+            let hint = if others.is_empty() {
+                "add one to [proposals]".to_owned()
+            } else {
+                format!("the model has: {}", others.join(", "))
+            };
+            fail!(
+                Usage,
+                "`{method}` needs a proposal that is independent of `x`, and `{}` is not: name one with --proposal ({hint})",
+                self.proposal_name()
+            );
+        }
+        Ok(())
+    }
+}

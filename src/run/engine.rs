@@ -1,0 +1,142 @@
+//! The devices and threads that filters run on.
+
+use std::sync::{Arc, OnceLock};
+
+use crate::backend::cpu::Isa;
+use crate::backend::gpu::{self, Adapter, Gpu};
+use crate::error::{Error, ErrorKind, Result, fail};
+use crate::settings::{Device, Precision};
+
+const MAX_THREADS: usize = 1024;
+/// The work in a step, in operations on one number, from which `auto` prefers a hardware GPU.
+/// It takes the CPU about a millisecond, several times a round trip to the device.
+const GPU_STEP_WORK: f64 = 1e7;
+
+/// How to set up an [`Engine`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct EngineOptions {
+    /// Where filters run.
+    pub device: Device,
+    /// Runs on the adapter with this text, in any letter case, in its "NAME (BACKEND)".
+    pub adapter: Option<String>,
+    /// The CPU threads to use; all, if `None`. Results do not depend on it.
+    pub threads: Option<usize>,
+}
+
+/// Makes filters, which share its device, pipelines and threads. It is cheap to clone, and may be
+/// used from several threads.
+#[derive(Clone, Debug)]
+pub struct Engine(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    device: Device,
+    threads: usize,
+    /// Both are made on first need: a small job starts no thread and opens no driver.
+    pool: OnceLock<Result<rayon::ThreadPool>>,
+    gpu: OnceLock<Option<Arc<Gpu>>>,
+}
+
+impl Engine {
+    /// An engine with default options. With [`Device::Gpu`], it fails if there is no adapter.
+    pub fn new(device: Device) -> Result<Self> {
+        Self::with_options(&EngineOptions { device, ..EngineOptions::default() })
+    }
+
+    /// An engine on a named adapter, or with a set number of threads.
+    pub fn with_options(options: &EngineOptions) -> Result<Self> {
+        if let Some(threads) = options.threads.filter(|threads| !(1..=MAX_THREADS).contains(threads)) {
+            fail!(Usage, "--threads must be from 1 to {MAX_THREADS}, not {threads}");
+        }
+        let gpu = match (options.device, options.adapter.as_deref()) {
+            (Device::Cpu, Some(_)) => {
+                fail!(Usage, "--adapter names a GPU, so it cannot go with --device cpu")
+            }
+            (Device::Cpu | Device::Auto, None) => None,
+            (_, name) => Some(Gpu::open(name)?),
+        };
+        Ok(Self::assemble(options.device, options.threads, gpu))
+    }
+
+    /// An engine on the caller's own device, which needs no more than wgpu's default limits.
+    /// The device's error and loss callbacks are left as they are.
+    pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
+        Ok(Self::with_gpu(Gpu::new(device, queue)?))
+    }
+
+    pub(crate) fn with_gpu(gpu: Gpu) -> Self {
+        Self::assemble(Device::Gpu, None, Some(gpu))
+    }
+
+    fn assemble(device: Device, threads: Option<usize>, gpu: Option<Gpu>) -> Self {
+        let threads = threads.unwrap_or_else(available_threads);
+        let (device, gpu) = match gpu {
+            Some(gpu) => (Device::Gpu, OnceLock::from(Some(Arc::new(gpu)))),
+            None => (device, OnceLock::new()),
+        };
+        Self(Arc::new(Shared { device, threads, pool: OnceLock::new(), gpu }))
+    }
+
+    /// This machine's adapters, the preferred one first.
+    pub fn adapters() -> Vec<Adapter> {
+        gpu::adapters().iter().map(|adapter| gpu::describe(&adapter.get_info())).collect()
+    }
+
+    /// The CPU back end's instruction set and threads on this machine.
+    pub fn cpu_description() -> String {
+        describe_cpu(available_threads())
+    }
+
+    pub(crate) fn threads(&self) -> usize {
+        self.0.threads
+    }
+
+    pub(crate) fn check_precision(&self, precision: Precision) -> Result<()> {
+        if self.0.device == Device::Gpu && precision == Precision::F64 {
+            fail!(Usage, "--precision f64 runs on the CPU only: use --device cpu");
+        }
+        Ok(())
+    }
+
+    /// The GPU for a job with this much work in a step, or `None` for the CPU.
+    pub(crate) fn gpu_for(&self, step_work: f64, precision: Precision) -> Option<Arc<Gpu>> {
+        let wanted = match self.0.device {
+            Device::Auto => precision != Precision::F64 && step_work >= GPU_STEP_WORK,
+            device => device == Device::Gpu,
+        };
+        wanted.then(|| self.0.gpu.get_or_init(|| Gpu::open_hardware().map(Arc::new)).clone()).flatten()
+    }
+
+    pub(crate) fn describe(&self, gpu: Option<&Gpu>) -> String {
+        gpu.map_or_else(|| describe_cpu(self.0.threads), |gpu| format!("gpu ({})", gpu.name()))
+    }
+
+    /// Runs `work` in the engine's thread pool if `parallel`, and else on this thread.
+    pub(crate) fn within<R: Send>(
+        &self,
+        parallel: bool,
+        work: impl FnOnce() -> Result<R> + Send,
+    ) -> Result<R> {
+        if !parallel {
+            return work();
+        }
+        let pool = self.0.pool.get_or_init(|| {
+            rayon::ThreadPoolBuilder::new().num_threads(self.0.threads).build().map_err(|cause| {
+                Error::new(
+                    ErrorKind::Limit,
+                    format!("cannot start {} threads ({cause}): lower --threads", self.0.threads),
+                )
+            })
+        });
+        pool.as_ref().map_err(Error::clone)?.install(work)
+    }
+}
+
+fn available_threads() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+fn describe_cpu(threads: usize) -> String {
+    format!("cpu ({}, {threads} thread{})", Isa::get().name(), if threads == 1 { "" } else { "s" })
+}

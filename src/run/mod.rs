@@ -1,0 +1,18 @@
+//! Runs a method: its placement on a device, batches, the sweep and its tape, and the estimate with its warnings.
+
+mod batch;
+pub(crate) mod builder;
+pub(crate) mod engine;
+pub(crate) mod estimate;
+pub(crate) mod feeds;
+pub(crate) mod filter;
+mod job;
+pub(crate) mod placement;
+pub(crate) mod resample;
+pub(crate) mod sweep;
+mod tape;
+#[cfg(test)]
+mod tests;
+pub(crate) mod training;
+mod weights;
+mod worker;

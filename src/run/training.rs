@@ -1,0 +1,160 @@
+//! What a fit asks of a filter.
+
+use super::filter::{Filter, check_replicates};
+use crate::data::Data;
+use crate::error::Result;
+use crate::model::Params;
+use crate::settings::{Choices, Gradient, Method, Resampling};
+
+const SCORE_PARTICLES: usize = 256;
+const PROPOSAL_PARTICLES: usize = 16;
+
+/// One estimate of the bound and its gradient.
+#[derive(Debug, Default)]
+pub(crate) struct Slope {
+    pub(crate) bound: f64,
+    /// For each parameter, in its own units; empty where it is not learnable.
+    pub(crate) gradient: Vec<Vec<f64>>,
+    /// The variance between replicates, averaged over the learnable values.
+    pub(crate) variance: Option<f64>,
+}
+
+impl Filter {
+    /// The same model and values, with other data or choices.
+    fn like(&self, data: &Data, choices: Choices) -> Result<Self> {
+        let mut model = self.problem.model.clone();
+        model.load_params(&self.params)?;
+        Self::new(&self.engine, &model, data, choices)
+    }
+
+    /// The same job, with a fit's default particles and gradient.
+    pub(crate) fn for_training(&self) -> Result<Self> {
+        let (traits, method) = (&self.problem.traits, self.settings.method);
+        let has_score = matches!(method, Method::Mpf | Method::Smc | Method::Tmc) && traits.has_mixture();
+        let gradient = match self.choices.gradient {
+            Some(chosen) => chosen,
+            None if has_score && !traits.has_own_params => Gradient::Score,
+            None if method == Method::Mpf && self.settings.resampling == Resampling::InverseCdf => {
+                Gradient::Unbiased
+            }
+            None => Gradient::Biased,
+        };
+        let usual = if traits.has_own_params { PROPOSAL_PARTICLES } else { SCORE_PARTICLES };
+        let particles = self.choices.particles.unwrap_or(usual.max(self.choices.permutations.unwrap_or(1)));
+        self.like(
+            &self.data,
+            Choices { particles: Some(particles), gradient: Some(gradient), ..self.choices.clone() },
+        )
+    }
+
+    /// For the bound alone. `dpf` gives none, so `smc` stands in for it.
+    pub(crate) fn for_evaluation(&self, data: &Data) -> Result<Self> {
+        let (particles, resampling) = (Some(self.settings.particles), Some(self.settings.resampling));
+        let mut choices = Choices { particles, resampling, gradient: None, ..self.choices.clone() };
+        if choices.method == Method::Dpf {
+            let resampling = resampling.filter(|&scheme| scheme != Resampling::InverseCdf);
+            choices = Choices { method: Method::Smc, epsilon: None, tolerance: None, resampling, ..choices };
+        }
+        self.like(data, choices)
+    }
+
+    pub(crate) fn data(&self) -> &Data {
+        &self.data
+    }
+
+    pub(crate) fn seed(&self) -> u64 {
+        self.choices.seed
+    }
+
+    pub(crate) fn first_replicate(&self) -> u64 {
+        self.choices.first_replicate
+    }
+
+    pub(crate) fn gradient_kind(&self) -> Option<Gradient> {
+        self.settings.gradient
+    }
+
+    pub(crate) fn has_own_proposal_params(&self) -> bool {
+        self.problem.traits.has_own_params
+    }
+
+    pub(crate) fn holds_ancestors(&self) -> bool {
+        self.settings.resamples() && self.settings.method != Method::Dpf
+    }
+
+    /// For each parameter: whether it is free, and the gradient reaches it.
+    pub(crate) fn learnable(&self) -> Vec<bool> {
+        let reached = self.plan.as_ref().map_or(&[][..], |plan| &plan.levels.gradients);
+        (0..self.params.entries.len()).map(|index| reached.iter().any(|&(param, _)| param == index)).collect()
+    }
+
+    /// The settings and formulas that a resumed fit must share. Checkpoints hold this text, so it must not change.
+    pub(crate) fn fingerprint(&self) -> String {
+        let (settings, spec) = (&self.settings, self.problem.model.spec());
+        let (crate::model::spec::Start::Initial(start) | crate::model::spec::Start::Origin(start)) =
+            &spec.start;
+        let formulas =
+            [start, &spec.transition, &spec.observation].into_iter().chain(self.problem.proposal());
+        let formulas = formulas.chain(spec.lets.iter().map(|(_, formula)| formula));
+        let mut texts: Vec<String> =
+            formulas.map(|formula| spec.source.text(formula.span).split_whitespace().collect()).collect();
+        texts.extend(
+            spec.networks.iter().map(|network| format!("{}:{}", network.name, network.activation as u8)),
+        );
+        format!(
+            "method {}, particles {}, resampling {}, ess-threshold {}, permutations {}, epsilon {}, tolerance {}, \
+             gradient {}, precision {}, proposal {}, formulas {}",
+            settings.method,
+            settings.particles,
+            settings.resampling,
+            settings.ess_threshold,
+            settings.permutations,
+            settings.epsilon,
+            settings.tolerance,
+            settings.gradient.unwrap_or(Gradient::Biased),
+            settings.precision,
+            self.problem.proposal_name(),
+            texts.join(";"),
+        )
+    }
+
+    /// The bound and gradient at `params`, summed over `sequences` and averaged over the replicates.
+    pub(crate) fn slope(
+        &mut self,
+        params: &Params,
+        sequences: &[usize],
+        first_replicate: u64,
+        replicates: usize,
+        variance: bool,
+        out: &mut Slope,
+    ) -> Result<()> {
+        check_replicates(replicates)?;
+        // Gradients are kept apart by set, so for their variance each replicate is a set of its own.
+        let sets = if variance { replicates } else { 1 };
+        let mut outcomes =
+            self.run(&vec![params; sets], sequences, first_replicate, replicates / sets, true)?;
+        let scale = 1.0 / replicates as f64;
+        out.bound = outcomes.iter().flat_map(|outcome| &outcome.log_estimates).sum::<f64>() * scale;
+        out.gradient =
+            if sets > 1 { outcomes[0].gradient.clone() } else { std::mem::take(&mut outcomes[0].gradient) };
+        for outcome in &outcomes[1..] {
+            out.gradient
+                .iter_mut()
+                .flatten()
+                .zip(outcome.gradient.iter().flatten())
+                .for_each(|(sum, value)| *sum += value);
+        }
+        if replicates > 1 {
+            out.gradient.iter_mut().flatten().for_each(|value| *value *= scale);
+        }
+        out.variance = (sets > 1).then(|| {
+            let pairs = outcomes
+                .iter()
+                .flat_map(|outcome| outcome.gradient.iter().flatten().zip(out.gradient.iter().flatten()));
+            let count: usize = out.gradient.iter().map(Vec::len).sum();
+            pairs.map(|(value, mean)| (value - mean).powi(2)).sum::<f64>()
+                / ((sets - 1) * count.max(1)) as f64
+        });
+        Ok(())
+    }
+}

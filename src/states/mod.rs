@@ -1,0 +1,13 @@
+//! Hidden states: filtered, smoothed and forecast, from a file or a stream; and simulation.
+
+mod exact;
+mod particles;
+mod simulate;
+mod smooth;
+mod stream;
+mod table;
+mod tracker;
+
+pub use simulate::{SimulateOptions, Simulation};
+pub use stream::Stream;
+pub use table::{StateOptions, StateRow, States, Trajectory};

@@ -1,0 +1,141 @@
+//! What a tracker's history gives: smoothed marginals, whole paths and forecasts.
+
+use super::table::StateRow;
+use super::tracker::{Tracker, check_finite};
+use crate::error::{Result, fail};
+use crate::host::laws::{Law, Laws, Values};
+use crate::host::series::Series;
+use crate::host::summary::Summary;
+use crate::method::plan::Backward;
+use crate::random::HostRng;
+use crate::run::placement::Number;
+use crate::run::resample::{systematic, uniform};
+
+/// A forecast uses at least this many draws, so that its quantiles are steady at small N too.
+const FORECAST_DRAWS: usize = 4096;
+
+/// The place where the running sum of `weights` passes `fraction` of their total.
+fn pick(weights: &[f64], fraction: f64) -> usize {
+    let mut left = fraction * weights.iter().sum::<f64>();
+    let passes = |weight: &f64| {
+        left -= weight;
+        left < 0.0
+    };
+    weights.iter().position(passes).or_else(|| weights.iter().rposition(|&weight| weight > 0.0)).unwrap_or(0)
+}
+
+/// −½|z|² of `x` under row `j` of a Gaussian's parameters. `z` is scratch.
+fn log_kernel(gaussian: &[Values<'_>], j: usize, x: &[f64], z: &mut [f64]) -> f64 {
+    let d = x.len();
+    for k in 0..d {
+        z[k] = (x[k] - gaussian[0].at(j, k)) / gaussian[1].at(j, k);
+        if let Some(factor) = gaussian.get(2) {
+            let row = &factor.all[k * d..][..=k];
+            z[k] = (z[k] - row[..k].iter().zip(&*z).map(|(a, b)| a * b).sum::<f64>()) / row[k];
+        }
+    }
+    -0.5 * z.iter().map(|z| z * z).sum::<f64>()
+}
+
+impl<T: Number> Tracker<T> {
+    fn cloud_in_f64(&self, kept: usize) -> (Vec<f64>, Vec<f64>) {
+        let kept = self.sweep.tape.step(kept);
+        [kept.particles, kept.weights].map(|values| values.iter().map(|value| value.get()).collect()).into()
+    }
+
+    /// The marginal smoother; or, with no transition density, the weights of each particle's descendants.
+    pub(super) fn smooth(&mut self, series: Series<'_>, rows: &mut [StateRow]) -> Result<()> {
+        let d = self.placement.problem().sizes.state;
+        let (_, mut weights) = self.cloud_in_f64(rows.len() - 1);
+        for (step, row) in rows.iter_mut().enumerate().rev() {
+            if self.placement.plan.needs.backward == Backward::Smoothing {
+                self.feed(series, step)?;
+                let sweep = &mut self.sweep;
+                self.placement.engine.within(self.placement.parallel, || sweep.retreat(step, &[]))?;
+                weights.copy_from_slice(sweep.weight_adjoints());
+            }
+            let kept = self.sweep.tape.step(step);
+            let ancestors = kept.ancestors;
+            row.smoothed = Summary::of_cloud(kept.particles, d, |i| weights[i]);
+            check_finite(&row.smoothed, series.row(step).place())?;
+            if self.placement.plan.needs.backward == Backward::None && !ancestors.is_empty() {
+                let children = std::mem::replace(&mut weights, vec![0.0; ancestors.len()]);
+                ancestors
+                    .iter()
+                    .zip(children)
+                    .for_each(|(&ancestor, weight)| weights[ancestor as usize] += weight);
+            }
+        }
+        Ok(())
+    }
+
+    /// `count` paths by backward sampling; or, with no transition density, by following ancestors.
+    pub(super) fn paths(
+        &self,
+        laws: &mut Laws,
+        series: Series<'_>,
+        count: usize,
+        rng: &mut HostRng,
+    ) -> Result<Vec<Vec<f64>>> {
+        let (steps, d) = (series.steps, laws.sizes.state);
+        let mut paths = vec![vec![0.0; steps * d]; count];
+        let mut chosen = vec![0; count];
+        let mut z = vec![0.0; d];
+        for step in (0..steps).rev() {
+            let (x, mut weights) = self.cloud_in_f64(step);
+            if step + 1 == steps {
+                chosen.fill_with(|| pick(&weights, uniform(rng)));
+            } else if self.placement.problem().traits.has_mixture() {
+                let gaussian = laws.evaluate(Law::Transition, series.row(step + 1), &x)?;
+                let bias = |(j, weight): (usize, &f64)| {
+                    weight.ln() - (0..d).map(|k| gaussian[1].at(j, k).ln()).sum::<f64>()
+                };
+                let biases: Vec<f64> = weights.iter().enumerate().map(bias).collect();
+                for (path, chosen) in paths.iter().zip(&mut chosen) {
+                    for (j, weight) in weights.iter_mut().enumerate() {
+                        *weight = (biases[j]
+                            + log_kernel(&gaussian, j, &path[(step + 1) * d..][..d], &mut z))
+                        .max(f64::MIN);
+                    }
+                    let peak = weights.iter().copied().fold(f64::MIN, f64::max);
+                    weights.iter_mut().for_each(|weight| *weight = (*weight - peak).exp());
+                    *chosen = pick(&weights, uniform(rng));
+                }
+            } else if let ancestors @ [_, ..] = self.sweep.tape.step(step + 1).ancestors {
+                chosen.iter_mut().for_each(|chosen| *chosen = ancestors[*chosen] as usize);
+            }
+            paths
+                .iter_mut()
+                .zip(&chosen)
+                .for_each(|(path, &j)| path[step * d..][..d].copy_from_slice(&x[j * d..][..d]));
+        }
+        if paths.iter().flatten().any(|value| !value.is_finite()) {
+            fail!(Numerical, "a path overflowed: the model is explosive at these parameters");
+        }
+        Ok(paths)
+    }
+
+    /// Equally weighted draws from the last cloud, to forecast from.
+    pub(super) fn last_draws(&self, rng: &mut HostRng) -> Vec<f64> {
+        let x = self.sweep.tape.last().particles;
+        let d = self.placement.problem().sizes.state;
+        let mut ancestors = vec![0; (x.len() / d).max(FORECAST_DRAWS)];
+        systematic(&self.sweep.lanes[0].weights, uniform(rng), false, &mut ancestors);
+        ancestors.iter().flat_map(|&j| &x[j as usize * d..][..d]).map(|value| value.get()).collect()
+    }
+}
+
+/// Moves the draws `x` one step past the data.
+pub(super) fn forecast(
+    laws: &mut Laws,
+    x: &mut Vec<f64>,
+    now: Series<'_>,
+    rng: &mut HostRng,
+) -> Result<StateRow> {
+    *x = laws.draw(Law::Transition, now, x, rng)?;
+    let y = laws.draw(Law::Observation, now, x, rng)?;
+    let [state, observation] = [(&*x, laws.sizes.state), (&y, laws.sizes.observed)]
+        .map(|(draws, d)| Summary::of_cloud(draws, d, |_| 1.0));
+    check_finite(&state, now.place()).and(check_finite(&observation, now.place()))?;
+    Ok(StateRow { observation, ..StateRow::new(now, state) })
+}

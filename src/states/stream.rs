@@ -1,0 +1,187 @@
+//! A filter that takes one observation at a time, in constant memory.
+
+use std::sync::Arc;
+
+use super::exact::filtered_row;
+use super::table::StateRow;
+use super::tracker::Tracker;
+use crate::error::{Error, Result, fail};
+use crate::host::kalman::{self, Kalman};
+use crate::host::problem::Problem;
+use crate::host::series::{Origin, Series};
+use crate::limits::MAX_WIDTH;
+use crate::method::plan::{Backward, Needs, Plan};
+use crate::model::Model;
+use crate::random::{Key, lane_key};
+use crate::run::builder::FilterBuilder;
+use crate::run::engine::Engine;
+use crate::run::estimate::{collapse_warning, half_warning};
+use crate::run::filter::settle;
+use crate::run::placement::{Number, Placement};
+use crate::settings::{Choices, Method, Precision};
+use crate::warning::{Warning, messages};
+
+/// The Kalman filter, or particles of either number type.
+trait Stepper: Send {
+    /// Checks a row and makes ready for it. A failure spoils nothing.
+    fn prepare(&mut self, now: Series<'_>) -> Result<()>;
+    /// Takes that row's step. After a failure there is no going on.
+    fn take(&mut self, now: Series<'_>) -> Result<StateRow>;
+    /// The advice on the step just taken.
+    fn warnings(&mut self, now: Series<'_>) -> Vec<Warning>;
+}
+
+impl Stepper for Kalman {
+    fn prepare(&mut self, _: Series<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    fn take(&mut self, now: Series<'_>) -> Result<StateRow> {
+        self.step(now)?;
+        Ok(filtered_row(self, now))
+    }
+
+    fn warnings(&mut self, _: Series<'_>) -> Vec<Warning> {
+        Vec::new()
+    }
+}
+
+impl<T: Number> Stepper for Tracker<T> {
+    fn prepare(&mut self, now: Series<'_>) -> Result<()> {
+        self.feed(now, 0)
+    }
+
+    fn take(&mut self, now: Series<'_>) -> Result<StateRow> {
+        self.advance(now)
+    }
+
+    fn warnings(&mut self, now: Series<'_>) -> Vec<Warning> {
+        let (plan, place) = (&self.placement.plan, now.place());
+        let ess = self.sweep.lanes[0].weights.ess;
+        let collapse = collapse_warning(&plan.problem, plan.settings.particles, ess, || place.to_string());
+        let half = half_warning(self.sweep.f16_mean_square, plan.problem.sizes.state);
+        let collapse = collapse.map(|message| place.warning("low-ess", message));
+        collapse.into_iter().chain(half.map(|message| place.warning("f16-rounding", message))).collect()
+    }
+}
+
+/// A filter that is stepped by its caller. Its rows are those of [`Filter::states`](crate::Filter::states).
+pub struct Stream {
+    stepper: Box<dyn Stepper>,
+    problem: Problem,
+    device: String,
+    step: usize,
+    warnings: Vec<Warning>,
+    /// The codes of the warnings so far: each is given once.
+    warned: Vec<&'static str>,
+    /// The failure that left the particles unusable.
+    broken: Option<Error>,
+}
+
+impl std::fmt::Debug for Stream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Stream")
+            .field("device", &self.device)
+            .field("step", &self.step)
+            .finish_non_exhaustive()
+    }
+}
+
+fn started<T: Number>(placement: Placement, key: Key) -> Result<Box<dyn Stepper>> {
+    let params = placement.problem().declared.clone();
+    let mut tracker = Tracker::<T>::new(placement, &params, None)?;
+    tracker.sweep.start([key].into_iter(), 0);
+    Ok(Box::new(tracker))
+}
+
+impl Engine {
+    /// Starts to set up a filter that takes one row of `observed_columns` values at a time.
+    pub fn stream(&self, model: &Model, observed_columns: usize) -> FilterBuilder<Stream> {
+        FilterBuilder::new(self, model, None, observed_columns)
+    }
+}
+
+impl FilterBuilder<Stream> {
+    /// Checks the model against the settings, and plans its steps.
+    pub fn build(self) -> Result<Stream> {
+        Stream::new(&self.engine, &self.model, self.observed, &self.choices)
+    }
+}
+
+impl Stream {
+    fn new(engine: &Engine, model: &Model, observed: usize, choices: &Choices) -> Result<Self> {
+        if !(1..=MAX_WIDTH).contains(&observed) {
+            fail!(Usage, "a stream takes from 1 to {MAX_WIDTH} observed columns, not {observed}");
+        }
+        if choices.gradient.is_some() {
+            fail!(Usage, "a stream keeps no history, so it has no gradient");
+        }
+        let problem = Problem::new(model, observed, None, choices.proposal_to_use(), choices.seed)?;
+        let settings = settle(engine, choices, &problem)?;
+        let mut device = kalman::DEVICE.to_owned();
+        let stepper = if settings.method == Method::Kalman {
+            Box::new(Kalman::new(&problem, &problem.declared)?)
+        } else {
+            let needs = Needs { backward: Backward::None, has_gaps: true, keeps_more: false };
+            let plan = Arc::new(Plan::new(&problem, settings, needs)?);
+            let placement = Placement::new(engine, Placement::device_for(engine, &plan, 1), &plan)?;
+            device = placement.describe();
+            let start = if settings.precision == Precision::F64 { started::<f64> } else { started::<f32> };
+            start(placement, lane_key(choices.seed, choices.first_replicate, 0))?
+        };
+        Ok(Self { stepper, problem, device, step: 0, warnings: Vec::new(), warned: Vec::new(), broken: None })
+    }
+
+    /// Takes the next observation, with NaN for a missing value, and its inputs in the order of the model's `[data]`.
+    ///
+    /// A row that is refused for its size or its values leaves the stream as it was. After a failure
+    /// within the step, every later call gives that same error.
+    pub fn step(&mut self, observed: &[f64], inputs: &[f64]) -> Result<StateRow> {
+        if let Some(error) = &self.broken {
+            return Err(error.clone());
+        }
+        let step = self.step;
+        let wanted = (self.problem.sizes.observed, self.problem.model.spec().data.inputs.len());
+        if (observed.len(), inputs.len()) != wanted {
+            let given = (observed.len(), inputs.len());
+            fail!(
+                Data,
+                "step {step} has {} observed values and {} inputs, but the stream takes {} and {}",
+                given.0,
+                given.1,
+                wanted.0,
+                wanted.1
+            );
+        }
+        if observed.iter().any(|value| value.is_infinite()) || inputs.iter().any(|value| !value.is_finite()) {
+            fail!(Data, "step {step} has an infinite value, or a gap in its inputs");
+        }
+        let now =
+            Series { origin: Origin::Counted, sequence: 0, first_step: step, steps: 1, observed, inputs };
+        self.stepper.prepare(now)?;
+        let row = self.stepper.take(now).inspect_err(|error| self.broken = Some(error.clone()))?;
+        for warning in self.stepper.warnings(now) {
+            if !self.warned.contains(&warning.code) {
+                self.warned.push(warning.code);
+                self.warnings.push(warning);
+            }
+        }
+        self.step += 1;
+        Ok(row)
+    }
+
+    /// What the stream runs on.
+    pub fn device(&self) -> &str {
+        &self.device
+    }
+
+    /// The advice that has come up since this was last called. Each kind comes once.
+    pub fn take_warnings(&mut self) -> Vec<String> {
+        messages(&self.take_diagnostics())
+    }
+
+    /// As [`Self::take_warnings`], with the code and step of each. The two take from one list.
+    pub fn take_diagnostics(&mut self) -> Vec<Warning> {
+        std::mem::take(&mut self.warnings)
+    }
+}

@@ -1,0 +1,162 @@
+//! The table of hidden states: filtered, smoothed and forecast, with whole paths.
+
+use crate::error::{Result, fail};
+use crate::host::series::{Origin, Series};
+use crate::host::summary::Summary;
+use crate::limits::{MAX_STEPS, check_memory};
+use crate::run::estimate::log_mean_exp;
+use crate::run::filter::{Filter, check_replicates};
+use crate::settings::{Method, Precision};
+
+/// What [`Filter::states`] is to compute besides the filtered states.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct StateOptions {
+    /// The distribution of each state given all of its sequence.
+    pub smooth: bool,
+    /// How many steps to predict past the end of each sequence.
+    pub forecast: usize,
+    /// How many whole trajectories to draw for each sequence.
+    pub paths: usize,
+    /// Independent runs whose summaries are pooled; 1 if `None`.
+    pub replicates: Option<usize>,
+    /// For a model with inputs: a row of them for each step of the forecast.
+    pub future_inputs: Vec<f64>,
+}
+
+/// What is known about one step.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct StateRow {
+    /// The sequence, counted from 0.
+    pub sequence: usize,
+    /// The step within it, counted from 0.
+    pub step: usize,
+    /// Each coordinate of the state, given the observations up to this step.
+    pub state: Vec<Summary>,
+    /// The same given all observations; empty unless that was asked for, and in a forecast.
+    pub smoothed: Vec<Summary>,
+    /// In a forecast, each coordinate of the observation; else empty.
+    pub observation: Vec<Summary>,
+    /// The effective sample size; `None` in a forecast and for the Kalman filter.
+    pub ess: Option<f64>,
+    /// log p̂ of the sequence so far; `None` in a forecast.
+    pub log_likelihood: Option<f64>,
+}
+
+/// One draw of all the states of a sequence.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Trajectory {
+    /// The sequence, counted from 0.
+    pub sequence: usize,
+    /// The draw, counted from 0.
+    pub path: usize,
+    /// A row for each step.
+    pub states: Vec<f64>,
+}
+
+/// The hidden states of all sequences.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct States {
+    /// For each sequence, its steps and then its forecast.
+    pub rows: Vec<StateRow>,
+    /// The trajectories that were asked for.
+    pub paths: Vec<Trajectory>,
+    /// What the filter ran on.
+    pub device: String,
+    /// Advice that the user should see.
+    pub warnings: Vec<String>,
+    /// The same advice, each with its code and step.
+    pub diagnostics: Vec<crate::Warning>,
+}
+
+impl StateRow {
+    pub(crate) fn new(now: Series<'_>, state: Vec<Summary>) -> Self {
+        Self {
+            sequence: now.sequence,
+            step: now.first_step,
+            state,
+            smoothed: Vec::new(),
+            observation: Vec::new(),
+            ess: None,
+            log_likelihood: None,
+        }
+    }
+
+    /// Takes in the same row of another replicate, as the `count`-th.
+    pub(super) fn pool(&mut self, other: &Self, count: usize) {
+        let own = self.state.iter_mut().chain(&mut self.smoothed).chain(&mut self.observation);
+        own.zip(other.state.iter().chain(&other.smoothed).chain(&other.observation))
+            .for_each(|(own, other)| own.pool(other, count));
+        let share = 1.0 / count as f64;
+        self.ess = self.ess.zip(other.ess).map(|(own, other)| own + share * (other - own));
+        let pooled = |(own, other): (f64, f64)| {
+            log_mean_exp(&[own + (2.0 - 2.0 * share).ln(), other + (2.0 * share).ln()])
+        };
+        self.log_likelihood = self.log_likelihood.zip(other.log_likelihood).map(pooled);
+    }
+}
+
+impl States {
+    pub(super) fn add_paths(&mut self, sequence: usize, paths: Vec<Vec<f64>>) {
+        self.paths.extend(paths.into_iter().enumerate().map(|(path, states)| Trajectory {
+            sequence,
+            path,
+            states,
+        }));
+    }
+}
+
+impl Filter {
+    /// The hidden state at every step.
+    pub fn states(&mut self, options: &StateOptions) -> Result<States> {
+        check_replicates(options.replicates.unwrap_or(1))?;
+        let (inputs, sizes) = (&self.problem.model.spec().data.inputs, self.problem.sizes);
+        if options.forecast > MAX_STEPS {
+            fail!(
+                Limit,
+                "a forecast of {} steps is past the limit of {MAX_STEPS}: lower --forecast",
+                options.forecast
+            );
+        }
+        if options.future_inputs.len() < options.forecast * inputs.len()
+            || options.future_inputs.iter().any(|value| !value.is_finite())
+        {
+            fail!(
+                Data,
+                "a forecast of {} steps needs that many rows of the inputs [{}], with no gaps",
+                options.forecast,
+                inputs.join(", ")
+            );
+        }
+        let rows = self.data.steps() as f64 + (options.forecast * self.data.sequences()) as f64;
+        let row_bytes =
+            2 * (size_of::<StateRow>() + size_of::<Summary>() * (2 * sizes.state + sizes.observed));
+        let path_bytes = options.paths as f64
+            * (self.data.steps() as f64 * 8.0 * sizes.state as f64 + 100.0 * self.data.sequences() as f64);
+        check_memory(
+            (rows * row_bytes as f64 + path_bytes) as u64,
+            "the table of states",
+            "--paths or --forecast",
+        )?;
+        match (self.settings.method, self.settings.precision) {
+            (Method::Kalman, _) => self.exact_states(options),
+            (_, Precision::F64) => self.particle_states::<f64>(options),
+            _ => self.particle_states::<f32>(options),
+        }
+    }
+
+    /// The steps of a sequence's forecast.
+    pub(super) fn future<'a>(&self, options: &'a StateOptions, sequence: usize) -> Series<'a> {
+        Series {
+            origin: Origin::Forecast,
+            sequence,
+            first_step: self.data.length(sequence),
+            steps: options.forecast,
+            observed: &[],
+            inputs: &options.future_inputs[..options.forecast * self.problem.model.spec().data.inputs.len()],
+        }
+    }
+}
