@@ -135,8 +135,8 @@ mod tests {
 
     #[test]
     fn a_request_that_no_machine_meets_says_what_to_lower() {
-        let message = check_memory(1 << 60, "the filter", "--particles").unwrap_err().to_string();
+        let message = check_memory(1 << 60, "the filter", "the setting `particles`").unwrap_err().to_string();
         assert!(message.starts_with("the filter needs about 1073741824 GB but "), "{message}");
-        assert!(message.ends_with(": lower --particles"), "{message}");
+        assert!(message.ends_with(": lower the setting `particles`"), "{message}");
     }
 }

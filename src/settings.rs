@@ -141,10 +141,13 @@ impl Choices {
             precision: self.precision,
         };
         if self.permutations.is_some() && method != Method::Ipf {
-            fail!(Usage, "--permutations is for `ipf`, not `{method}`");
+            fail!(Usage, "the setting `permutations` is for `ipf`, not `{method}`");
         }
         if self.epsilon.or(self.tolerance).is_some() && method != Method::Dpf {
-            fail!(Usage, "--epsilon and --tolerance are for `dpf`, not `{method}`");
+            fail!(
+                Usage,
+                "the setting `transport_epsilon` and the setting `transport_tolerance` are for `dpf`, not `{method}`"
+            );
         }
         settings.check_ranges()?;
         settings.check_pairings()?;
@@ -159,20 +162,23 @@ impl Settings {
             fail!(Usage, "a filter needs at least 1 particle");
         }
         if particles > MAX_PARTICLES {
-            fail!(Limit, "{particles} particles are past the limit of {MAX_PARTICLES}: lower --particles");
+            fail!(
+                Limit,
+                "{particles} particles are past the limit of {MAX_PARTICLES}: lower the setting `particles`"
+            );
         }
         if !(0.0..=1.0).contains(&ess_threshold) {
-            fail!(Usage, "--ess-threshold must be from 0 to 1, not {ess_threshold}");
+            fail!(Usage, "the setting `ess_threshold` must be from 0 to 1, not {ess_threshold}");
         }
         if !(1..=particles).contains(&permutations) {
             fail!(
                 Usage,
-                "--permutations must be from 1 to the number of particles, {particles}, not {permutations}"
+                "the setting `permutations` must be from 1 to the number of particles, {particles}, not {permutations}"
             );
         }
-        for (flag, value) in [("epsilon", self.epsilon), ("tolerance", self.tolerance)] {
+        for (name, value) in [("epsilon", self.epsilon), ("tolerance", self.tolerance)] {
             if !(value > 0.0 && value.is_finite()) {
-                fail!(Usage, "--{flag} must be a positive number, not {value}");
+                fail!(Usage, "the setting `transport_{name}` must be a positive number, not {value}");
             }
         }
         Ok(())
@@ -197,7 +203,8 @@ impl Settings {
                 "`unbiased` needs independent draws from the mixture, and `{resampling}` ties them together: use `multinomial` or `inverse-cdf`"
             ),
             (Method::Mpf, Some(Gradient::Unbiased), _) if self.is_adaptive() => {
-                "`unbiased` needs an --ess-threshold of 1: the decision whether to resample has no derivative".into()
+                "`unbiased` needs the setting `ess_threshold` to be 1: the decision whether to resample has \
+                 no derivative".into()
             }
             (Method::Iwvi | Method::Ipf | Method::Dpf, Some(Gradient::Score), _) => format!(
                 "`score` differentiates the marginal filter's mixtures, which `{method}` does not form: use `mpf`, or `biased`"

@@ -8,6 +8,7 @@ use crate::model::{Params, Range};
 use crate::run::estimate::Estimate;
 use crate::run::filter::Filter;
 use crate::settings::Gradient;
+use crate::warning::{Warning, messages};
 
 /// A fit is far worse than its start when it is lower by this many nats, and four of the start's sds.
 const FAR_WORSE: f64 = 5.0;
@@ -30,7 +31,7 @@ impl Run<'_> {
             self.save()?;
             params = self.result();
             outcome = self.evaluate(&mut evaluator, &params);
-            self.warnings.push("the last step led to unusable values, and was taken back".to_owned());
+            self.warn("skipped-steps", "the last step led to unusable values, and was taken back");
         }
         let estimate = outcome.map_err(|error| {
             error.reworded(|message| format!("the fitted values cannot be evaluated: {message}"))
@@ -47,9 +48,13 @@ impl Run<'_> {
             interrupted: !self.is_finished(),
             gradient,
             best_epoch: self.state.counters.best.map(|best| best.epoch),
-            warnings: self.warnings,
-            diagnostics: Vec::new(),
+            warnings: messages(&self.warnings),
+            diagnostics: self.warnings,
         })
+    }
+
+    fn warn(&mut self, code: &'static str, message: impl Into<String>) {
+        self.warnings.push(Warning::new(code, message));
     }
 
     /// A few replicates show the job's size, and whether more are worth their time.
@@ -77,9 +82,9 @@ impl Run<'_> {
         if end.bound < start.bound - FAR_WORSE - 4.0 * sd {
             let shown =
                 |bound: f64| if bound.abs() < 1e9 { format!("{bound:.1}") } else { format!("{bound:.2e}") };
-            self.warnings.push(format!(
+            self.warn("worse-than-start", format!(
                 "the fit ended far worse than it started (a bound of {} against {}), so do not use these values: \
-                 try a lower learning rate in --schedule",
+                 try a lower learning rate in the setting `schedule`",
                 shown(end.bound),
                 shown(start.bound),
             ));
@@ -93,23 +98,23 @@ impl Run<'_> {
             return;
         }
         if gradient == Gradient::Biased && self.filter.holds_ancestors() {
-            self.warnings.push(format!(
+            self.warn("biased-gradient", format!(
                 "the `biased` gradient of `{}` does not lead to the maximum likelihood, however many particles there \
                  are; `score` does, and needs noise in every coordinate of the transition",
                 estimate.method
             ));
         }
         if let Some(coordinate) = self.state.adam.steady_climber().filter(|_| self.plan.stretched) {
-            self.warnings.push(format!(
+            self.warn("not-converged", format!(
                 "`{}` was still moving steadily at the end, so this may be no maximum: fit again from the result \
-                 (-o, then --params), or start from values of the right size",
+                 (the setting `checkpoint`, then the setting `params`), or start from values of the right size",
                 self.coordinates.owner(self.filter.params(), coordinate).name
             ));
         }
     }
 
     fn warn_of_setbacks(&mut self) {
-        let counters = &self.state.counters;
+        let counters = self.state.counters.clone();
         if counters.skipped > 0 {
             let mut warning = format!(
                 "{} of {} iterations were skipped, for unusable values or a gradient that was not finite",
@@ -118,17 +123,17 @@ impl Run<'_> {
             if counters.rollbacks > 0 {
                 warning += &format!(
                     ", and {} of them went back to the last good values at half the rate: try a lower learning \
-                     rate in --schedule, or a `range` for the parameters",
+                     rate in the setting `schedule`, or a `range` for the parameters",
                     counters.rollbacks
                 );
             }
-            self.warnings.push(warning);
+            self.warn("skipped-steps", warning);
         }
         let rate = self.plan.schedule.highest_rate();
         if rate > HIGHEST_SOUND_RATE
             && self.coordinates.learned(self.filter.params()).any(|param| param.range != Range::Real)
         {
-            self.warnings.push(format!(
+            self.warn("high-rate", format!(
                 "a learning rate of {rate} can throw parameters to the ends of their ranges, where they stick: \
                  check the result against a fit with a rate of 0.1 or less"
             ));
@@ -136,7 +141,7 @@ impl Run<'_> {
         if counters.validated_epochs > 0 && counters.best.is_none() {
             let warning =
                 "the validation data gave no finite bound in any epoch, so the last values are kept";
-            self.warnings.push(warning.to_owned());
+            self.warn("no-validation", warning);
         }
     }
 }

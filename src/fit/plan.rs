@@ -2,7 +2,7 @@
 
 use rand::Rng;
 
-use super::state::Settings;
+use super::state::{MODEL, Settings};
 use super::{FitOptions, Schedule};
 use crate::data::Data;
 use crate::error::{Result, fail};
@@ -40,22 +40,25 @@ impl Plan {
         let replicates = options.replicates.unwrap_or(1);
         let batch = options.batch.unwrap_or(1).min(filter.data().sequences());
         if replicates == 0 {
-            fail!(Usage, "--replicates must be at least 1");
+            fail!(Usage, "the setting `replicates` must be at least 1");
         }
         if replicates > MAX_REPLICATES {
             fail!(
                 Limit,
-                "{replicates} replicates are past the limit of {MAX_REPLICATES}: lower --replicates"
+                "{replicates} replicates are past the limit of {MAX_REPLICATES}: lower the setting `replicates`"
             );
         }
         if batch == 0 {
-            fail!(Usage, "--batch must be at least 1");
+            fail!(Usage, "the setting `batch` must be at least 1");
         }
         if let Some(clip) = options.clip.filter(|clip| !(clip.is_finite() && *clip > 0.0)) {
-            fail!(Usage, "--clip must be a positive number, not {clip}");
+            fail!(Usage, "the setting `clip` must be a positive number, not {clip}");
         }
         if options.resume && options.checkpoint.is_none() {
-            fail!(Usage, "--resume needs the checkpoint's file: give it with -o");
+            fail!(
+                Usage,
+                "the setting `resume` needs the checkpoint's file: give it with the setting `checkpoint`"
+            );
         }
         let batches = filter.data().sequences().div_ceil(batch) as u64;
         let proposal_params = filter.has_own_proposal_params();
@@ -71,7 +74,7 @@ impl Plan {
         if final_from.checked_add(MOST_FINAL_REPLICATES as u64).is_none() {
             fail!(
                 Limit,
-                "this fit would run out of replicate numbers: lower the epochs or --first-replicate"
+                "this fit would run out of replicate numbers: lower the epochs or the setting `first_replicate`"
             );
         }
         let stretched = options.schedule.is_none() && !proposal_params;
@@ -95,6 +98,8 @@ impl Plan {
         let schedule = format!("{}{}", self.schedule, if self.stretched { " by default" } else { "" });
         let settings = [
             ("the filter", Some(filter.fingerprint())),
+            (MODEL, Some(filter.model_outline())),
+            // Checkpoints hold these keys, so they keep the spelling of flags.
             ("--seed", Some(filter.seed().to_string())),
             ("--first-replicate", Some(self.training_from.to_string())),
             ("--schedule", Some(schedule)),

@@ -13,6 +13,7 @@ use crate::limits::check_memory;
 use crate::model::Params;
 use crate::run::filter::Filter;
 use crate::run::training::Slope;
+use crate::warning::Warning;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 /// Skipped iterations in a row, or halvings of one phase's rate, at which a run gives up.
@@ -30,7 +31,7 @@ pub(super) struct Run<'a> {
     validator: Option<Filter>,
     pub(super) coordinates: Coordinates,
     pub(super) state: State,
-    pub(super) warnings: Vec<String>,
+    pub(super) warnings: Vec<Warning>,
     /// The values at `state.current`.
     params: Params,
     slope: Slope,
@@ -71,7 +72,8 @@ impl<'a> Run<'a> {
         match options.checkpoint.as_deref().filter(|_| options.resume) {
             Some(path) if path.exists() => state = State::load(path, &settings, length, plan.iterations)?,
             Some(path) => {
-                warnings.push(format!("there was no {} to resume: the run started afresh", path.display()))
+                let message = format!("there was no {} to resume: the run started afresh", path.display());
+                warnings.push(Warning::new("nothing-to-resume", message));
             }
             None => {}
         }
@@ -229,10 +231,11 @@ impl<'a> Run<'a> {
         let State { counters, adam, current, good, .. } = &mut self.state;
         if counters.failures.max(counters.halvings) >= MOST_SETBACKS - 1 || (is_last && !has_stepped) {
             let advice = if has_stepped {
-                "try a lower learning rate in --schedule, --clip, more particles, or a `range` that keeps the \
+                "try a lower learning rate in the setting `schedule`, the setting `clip`, more particles, \
+                 or a `range` that keeps the \
                  parameters where the model is defined"
             } else {
-                "no iteration succeeded, so try other start values, more particles or --precision f64"
+                "no iteration succeeded, so try other start values, more particles or the setting `precision = f64`"
             };
             let iteration = counters.iterations + 1;
             fail!(
@@ -284,7 +287,7 @@ impl<'a> Run<'a> {
             format!("the checkpoint {path} is as it was last written")
         } else {
             match self.save() {
-                Ok(()) => format!("the run is saved in {path}: go on with --resume"),
+                Ok(()) => format!("the run is saved in {path}: go on with the setting `resume`"),
                 Err(cause) => format!("the run could not be saved either: {cause}"),
             }
         };

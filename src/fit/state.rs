@@ -13,6 +13,9 @@ use crate::model::Params;
 /// What decides a run's course, each under the words that name it in a refusal to resume.
 pub(super) type Settings = BTreeMap<String, String>;
 
+/// The key of the model's outline, which the first released checkpoints lack.
+pub(super) const MODEL: &str = "the model";
+
 /// The vectors are in unconstrained coordinates.
 pub(super) struct State {
     pub(super) counters: Counters,
@@ -86,22 +89,29 @@ impl State {
         let Checkpoint { resume, mut vectors, .. } = Checkpoint::read(path)?;
         let refusal = format!("cannot resume from {}", path.display());
         let Some(record) = resume else {
-            fail!(Checkpoint, "{refusal}: it holds parameters only; start from them with --params");
+            fail!(
+                Checkpoint,
+                "{refusal}: it holds parameters only; start from them with the setting `params`"
+            );
         };
         let Record { settings: saved, counters, adam_steps } = match serde_json::from_value(record) {
             Ok(record) => record,
             Err(cause) => fail!(Checkpoint, "{refusal}: its record of the run is damaged ({cause})"),
         };
-        if let Some(name) =
-            settings.keys().chain(saved.keys()).find(|&name| saved.get(name) != settings.get(name))
-        {
+        let differs = |&name: &&String| {
+            saved.get(name) != settings.get(name) && (name != MODEL || saved.contains_key(name))
+        };
+        if let Some(name) = settings.keys().chain(saved.keys()).find(differs) {
             let [then, now] =
                 [&saved, settings].map(|settings| settings.get(name).map_or("none", String::as_str));
+            let name = name
+                .strip_prefix("--")
+                .map_or(name.clone(), |flag| format!("the setting `{}`", flag.replace('-', "_")));
             let (then, now) = (parts_not_in(then, now), parts_not_in(now, then));
             fail!(
                 Checkpoint,
                 "{refusal}: that run differs from this one in {name} ({then} then, {now} now); repeat its \
-                 settings, or start a new run from its values with --params"
+                 settings, or start a new run from its values with the setting `params`"
             );
         }
         let done = counters.iterations;

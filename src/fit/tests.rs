@@ -157,7 +157,7 @@ fn resuming_another_run_is_refused_with_the_difference() {
             FitOptions { resume: true, ..options("0.1x6", Some(&path)) },
             "(0.1x5 then, 0.1x6 now)",
         ),
-        (filter(POSITIVE), FitOptions { clip: Some(2.0), ..same() }, "--clip (none then, 2 now)"),
+        (filter(POSITIVE), FitOptions { clip: Some(2.0), ..same() }, "the setting `clip` (none then, 2 now)"),
         (filter_on(POSITIVE, &three_sequences()), same(), "the data"),
         (filter("mu = 1000\nsigma = 5"), same(), "`sigma` (positive then,"),
     ] {
@@ -216,10 +216,10 @@ fn wrong_options_fail_before_any_iteration() {
             default(),
             "nothing to learn",
         ),
-        (POSITIVE, FitOptions { batch: Some(0), ..default() }, "--batch"),
-        (POSITIVE, FitOptions { replicates: Some(0), ..default() }, "--replicates"),
-        (POSITIVE, FitOptions { clip: Some(f64::NAN), ..default() }, "--clip"),
-        (POSITIVE, FitOptions { resume: true, ..default() }, "--resume"),
+        (POSITIVE, FitOptions { batch: Some(0), ..default() }, "the setting `batch`"),
+        (POSITIVE, FitOptions { replicates: Some(0), ..default() }, "the setting `replicates`"),
+        (POSITIVE, FitOptions { clip: Some(f64::NAN), ..default() }, "the setting `clip`"),
+        (POSITIVE, FitOptions { resume: true, ..default() }, "the setting `resume`"),
         (POSITIVE, options("0.1x18446744073709551615", None), "lower the epochs"),
         (POSITIVE, options("0.1x1", Some(&folder.path().join("absent/fit"))), "cannot write"),
     ] {

@@ -81,10 +81,6 @@ pub(crate) struct Place<'a> {
 }
 
 impl<'a> Place<'a> {
-    pub(crate) fn new(origin: Origin<'a>, sequence: usize, step: usize) -> Self {
-        Self { origin, sequence, step, column: None, set: None }
-    }
-
     /// Makes `error` carry this place.
     pub(crate) fn mark(self, error: Error) -> Error {
         error.at(self.sequence, self.step).in_set(self.set)

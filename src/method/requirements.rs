@@ -24,7 +24,11 @@ impl Problem {
         let is_score = settings.gradient == Some(Gradient::Score);
         let is_independent = matches!(method, Method::Tmc | Method::Ipf);
         let needy = if is_score { "the `score` gradient".to_owned() } else { format!("`{method}`") };
-        let way_out = if is_score { "--method smc with --gradient biased" } else { "--method smc or iwvi" };
+        let way_out = if is_score {
+            "the setting `method = smc` with the setting `gradient = biased`"
+        } else {
+            "the setting `method = smc` or the setting `method = iwvi`"
+        };
         let refuse = |span, message: String| Err(self.model.spec().source.error(span, message));
         let transition = self.model.spec().transition.span;
         if !traits.has_density && (is_score || is_independent || method == Method::Mpf) {
@@ -55,7 +59,8 @@ impl Problem {
             };
             fail!(
                 Usage,
-                "`{method}` needs a proposal that is independent of `x`, and `{}` is not: name one with --proposal ({hint})",
+                "`{method}` needs a proposal that is independent of `x`, and `{}` is not: name one with the \
+                 setting `proposal` ({hint})",
                 self.proposal_name()
             );
         }

@@ -158,7 +158,11 @@ impl<T: Number> Batch<T> {
     fn run_all(&mut self, job: &Job<'_>) -> Result<Vec<Outcome>> {
         let shape = self.piece_shape(job);
         let bytes_per_lane = RESULT_BYTES_PER_LANE + size_of::<Piece>() as f64 / shape.replicates as f64;
-        check_memory((job.shape().lanes() as f64 * bytes_per_lane) as u64, "the batch", "--replicates")?;
+        check_memory(
+            (job.shape().lanes() as f64 * bytes_per_lane) as u64,
+            "the batch",
+            "the setting `replicates`",
+        )?;
         let pieces = job.pieces(shape);
         let count = self.staff(job, shape, pieces.len())?;
         let workers = &mut self.workers.get_mut().unwrap_or_else(PoisonError::into_inner)[..count];

@@ -47,11 +47,14 @@ impl Engine {
     /// An engine on a named adapter, or with a set number of threads.
     pub fn with_options(options: &EngineOptions) -> Result<Self> {
         if let Some(threads) = options.threads.filter(|threads| !(1..=MAX_THREADS).contains(threads)) {
-            fail!(Usage, "--threads must be from 1 to {MAX_THREADS}, not {threads}");
+            fail!(Usage, "the setting `threads` must be from 1 to {MAX_THREADS}, not {threads}");
         }
         let gpu = match (options.device, options.adapter.as_deref()) {
             (Device::Cpu, Some(_)) => {
-                fail!(Usage, "--adapter names a GPU, so it cannot go with --device cpu")
+                fail!(
+                    Usage,
+                    "the setting `adapter` names a GPU, so it cannot go with the setting `device = cpu`"
+                )
             }
             (Device::Cpu | Device::Auto, None) => None,
             (_, name) => Some(Gpu::open(name)?),
@@ -94,7 +97,10 @@ impl Engine {
 
     pub(crate) fn check_precision(&self, precision: Precision) -> Result<()> {
         if self.0.device == Device::Gpu && precision == Precision::F64 {
-            fail!(Usage, "--precision f64 runs on the CPU only: use --device cpu");
+            fail!(
+                Usage,
+                "the setting `precision = f64` runs on the CPU only: use the setting `device = cpu`"
+            );
         }
         Ok(())
     }
@@ -125,7 +131,7 @@ impl Engine {
             rayon::ThreadPoolBuilder::new().num_threads(self.0.threads).build().map_err(|cause| {
                 Error::new(
                     ErrorKind::Limit,
-                    format!("cannot start {} threads ({cause}): lower --threads", self.0.threads),
+                    format!("cannot start {} threads ({cause}): lower the setting `threads`", self.0.threads),
                 )
             })
         });

@@ -68,9 +68,9 @@ pub(crate) fn log_mean_exp(values: &[f64]) -> f64 {
 
 fn remedy(problem: &Problem) -> &'static str {
     if problem.traits.has_own_params {
-        "more particles (-n), or a better-trained proposal (`vmpf fit`)"
+        "more particles, or a better-trained proposal"
     } else {
-        "more particles (-n), or a proposal that looks at y (--proposal)"
+        "more particles, or a proposal that looks at y"
     }
 }
 
@@ -96,7 +96,8 @@ pub(crate) fn half_warning(mean_square: f64, d: usize) -> Option<String> {
     let error = (mean_square * d as f64).sqrt() / 2048.0;
     (error > HALF_ERROR).then(|| {
         format!(
-            "the cloud is {:.0} sds wide, too wide for f16: log weights may be off by {error:.2} or more; use --precision f32",
+            "the cloud is {:.0} sds wide, too wide for f16: log weights may be off by {error:.2} or more; \
+             use the setting `precision = f32`",
             mean_square.sqrt()
         )
     })
@@ -122,7 +123,7 @@ pub(crate) fn rounding_warning(data: &Data, settings: &Settings) -> Option<Strin
     let column = (0..width).find(|&k| (1e-14..BLURRED).contains(&(bends[k] / sizes[k])))?;
     Some(format!(
         "`{}` is {:.0e} times as large as its changes, and f32 keeps only seven digits, so the results may be wrong: \
-         subtract its level from the data and the model, or use --precision f64",
+         subtract its level from the data and the model, or use the setting `precision = f64`",
         data.columns()[column],
         sizes[column] / bends[column]
     ))

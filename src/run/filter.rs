@@ -46,7 +46,7 @@ pub(crate) fn settle(engine: &Engine, choices: &Choices, problem: &Problem) -> R
     }
     // The noise's counter numbers the values of a step in 32 bits.
     if settings.particles as u64 * problem.sizes.state as u64 >= 1 << 32 {
-        fail!(Limit, "particles times the state's size must be below 2^32: lower --particles");
+        fail!(Limit, "particles times the state's size must be below 2^32: lower the setting `particles`");
     }
     Ok(settings)
 }
@@ -69,11 +69,12 @@ pub(crate) fn check_inputs(model: &Model, data: &Data) -> Result<()> {
 
 pub(crate) fn check_replicates(replicates: usize) -> Result<()> {
     match replicates {
-        0 => fail!(Usage, "--replicates must be at least 1"),
+        0 => fail!(Usage, "the setting `replicates` must be at least 1"),
         1..=MAX_REPLICATES => Ok(()),
         _ => fail!(
             Limit,
-            "{replicates} replicates are past the limit of {MAX_REPLICATES}: lower --replicates, or run shards with --first-replicate"
+            "{replicates} replicates are past the limit of {MAX_REPLICATES}: lower the setting \
+             `replicates`, or run shards with the setting `first_replicate`"
         ),
     }
 }

@@ -29,7 +29,7 @@ impl Number for f32 {
 
 impl Number for f64 {
     fn gpu_machine(_: &Arc<Gpu>, _: &Plan, _: Capacity) -> Result<Box<dyn Machine<Self>>> {
-        fail!(Usage, "--precision f64 runs on the CPU only: use --device cpu")
+        fail!(Usage, "the setting `precision = f64` runs on the CPU only: use the setting `device = cpu`")
     }
 }
 
@@ -84,9 +84,9 @@ impl Placement {
         if code.step_width() > self.plan.settings.particles * code.max_width() {
             "the number of observed columns, or the length of the data"
         } else if keeps_steps {
-            "--particles, or the length of the data"
+            "the setting `particles`, or the length of the data"
         } else {
-            "--particles"
+            "the setting `particles`"
         }
     }
 

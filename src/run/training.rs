@@ -4,6 +4,8 @@ use super::filter::{Filter, check_replicates};
 use crate::data::Data;
 use crate::error::Result;
 use crate::model::Params;
+use crate::model::formula::Expr;
+use crate::model::spec::Start;
 use crate::settings::{Choices, Gradient, Method, Resampling};
 
 const SCORE_PARTICLES: usize = 256;
@@ -116,6 +118,18 @@ impl Filter {
             self.problem.proposal_name(),
             texts.join(";"),
         )
+    }
+
+    /// Each formula under its role or name, which `fingerprint` leaves out. Checkpoints hold this text too.
+    pub(crate) fn model_outline(&self) -> String {
+        let spec = self.problem.model.spec();
+        let text = |formula: &Expr| spec.source.text(formula.span).split_whitespace().collect::<String>();
+        let start = if matches!(spec.start, Start::Origin(_)) { "origin" } else { "initial" };
+        let mut lets: Vec<String> =
+            spec.lets.iter().map(|(name, formula)| format!("{name} = {}", text(formula))).collect();
+        lets.sort();
+        let inputs = spec.data.inputs.join(" ");
+        format!("state {}, {start}, inputs [{inputs}], {}", self.problem.sizes.state, lets.join(", "))
     }
 
     /// The bound and gradient at `params`, summed over `sequences` and averaged over the replicates.

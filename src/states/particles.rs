@@ -25,7 +25,8 @@ impl Filter {
             if !matches!(self.settings.method, Method::Mpf | Method::Smc | Method::Iwvi) {
                 fail!(
                     Usage,
-                    "`{}` keeps no ancestors, which smoothing needs when the transition has no density: use --method smc",
+                    "`{}` keeps no ancestors, which smoothing needs when the transition has no density: use \
+                     the setting `method = smc`",
                     self.settings.method
                 );
             }

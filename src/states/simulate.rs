@@ -43,15 +43,15 @@ impl Model {
     pub fn simulate(&self, options: &SimulateOptions) -> Result<Simulation> {
         let (steps, wanted) = (options.steps, &self.spec().data.inputs);
         match steps {
-            0 => fail!(Usage, "--steps must be at least 1"),
+            0 => fail!(Usage, "the setting `steps` must be at least 1"),
             1..=MAX_STEPS => {}
-            _ => fail!(Limit, "{steps} steps are past the limit of {MAX_STEPS}: lower --steps"),
+            _ => fail!(Limit, "{steps} steps are past the limit of {MAX_STEPS}: lower the setting `steps`"),
         }
         let inputs = match &options.like {
             _ if wanted.is_empty() => &[],
             None => fail!(
                 Usage,
-                "the model needs the inputs [{}]: give a table that has them with --data",
+                "the model needs the inputs [{}]: give a table that has them with the setting `like`",
                 wanted.join(", ")
             ),
             Some(data) if data.length(0) < steps => {
@@ -72,7 +72,11 @@ impl Model {
         let covered = self.implied_steps().map_or(steps, |given| given.min(steps));
         let problem = Problem::new(self, columns.len(), Some(covered), Some("bootstrap"), options.seed)?;
         let state = problem.sizes.state;
-        check_memory(16 * steps as u64 * (state + columns.len()) as u64, "the simulation", "--steps")?;
+        check_memory(
+            16 * steps as u64 * (state + columns.len()) as u64,
+            "the simulation",
+            "the setting `steps`",
+        )?;
         let mut laws = Laws::new(&problem, &problem.declared)?;
         let mut rng = HostRng::new(options.seed, Purpose::Simulate, 0);
         let mut x = vec![0.0; state];
@@ -97,7 +101,8 @@ impl Model {
         if spec.state == Extent::Y || spec.params.iter().any(|param| param.shape.contains(&Extent::Y)) {
             fail!(
                 Usage,
-                "the model's sizes depend on \"Y\", the number of observed columns: give a table like the one wanted with --data"
+                "the model's sizes depend on \"Y\", the number of observed columns: give a table like the \
+                 one wanted with the setting `like`"
             );
         }
         let sizes = self.sizes(1, self.implied_steps().unwrap_or(steps))?;

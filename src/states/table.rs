@@ -117,7 +117,7 @@ impl Filter {
         if options.forecast > MAX_STEPS {
             fail!(
                 Limit,
-                "a forecast of {} steps is past the limit of {MAX_STEPS}: lower --forecast",
+                "a forecast of {} steps is past the limit of {MAX_STEPS}: lower the setting `forecast`",
                 options.forecast
             );
         }
@@ -139,7 +139,7 @@ impl Filter {
         check_memory(
             (rows * row_bytes as f64 + path_bytes) as u64,
             "the table of states",
-            "--paths or --forecast",
+            "the setting `paths` or the setting `forecast`",
         )?;
         match (self.settings.method, self.settings.precision) {
             (Method::Kalman, _) => self.exact_states(options),

@@ -108,8 +108,14 @@ fn a_job_past_a_limit_is_refused_with_what_to_lower() {
     let (model, data) = linear("dx25_dy25_sparse");
     let attempt =
         |particles, replicates| CPU.filter(&model, &data).particles(particles).build()?.bound(replicates);
-    assert_eq!(assert_refused(attempt(usize::MAX, 1), &["lower --particles"]), vmpf::ErrorKind::Limit);
-    assert_eq!(assert_refused(attempt(4, usize::MAX), &["lower --replicates"]), vmpf::ErrorKind::Limit);
+    assert_eq!(
+        assert_refused(attempt(usize::MAX, 1), &["lower the setting `particles`"]),
+        vmpf::ErrorKind::Limit
+    );
+    assert_eq!(
+        assert_refused(attempt(4, usize::MAX), &["lower the setting `replicates`"]),
+        vmpf::ErrorKind::Limit
+    );
     assert_refused(attempt(0, 1), &["at least 1"]);
     assert_refused(attempt(4, 0), &["at least 1"]);
 }

@@ -102,7 +102,8 @@ impl Interpreter {
         }
         fail!(
             Numerical,
-            "the transport plan did not converge in {MAX_ITERATIONS} iterations: raise --epsilon or --tolerance"
+            "the transport plan did not converge in {MAX_ITERATIONS} iterations: raise the setting \
+             `transport_epsilon` or the setting `transport_tolerance`"
         )
     }
 }

@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result, fail};
 pub(super) const STORAGE_BUFFERS: usize = 8;
 
 const HOW_TO_GET_ONE: &str = "install a GPU driver, or a software one (on Debian or Ubuntu: \
-    `apt-get install mesa-vulkan-drivers libvulkan1`), or use --device cpu";
+    `apt-get install mesa-vulkan-drivers libvulkan1`), or use the setting `device = cpu`";
 
 /// An open device, with the pipelines made on it so far.
 #[derive(Debug)]
@@ -103,7 +103,7 @@ impl Gpu {
     pub(super) fn failure(&self, cause: impl std::fmt::Display) -> Error {
         Error::new(
             ErrorKind::Device,
-            format!("the device {} failed: {cause}; --device cpu does not need it", self.name),
+            format!("the device {} failed: {cause}; the setting `device = cpu` does not need it", self.name),
         )
     }
 
@@ -118,7 +118,7 @@ impl Gpu {
             scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
         match (reported.first(), result) {
             (Some(wgpu::Error::OutOfMemory { .. }), _) => {
-                Err(self.failure("it is out of memory: lower --particles"))
+                Err(self.failure("it is out of memory: lower the setting `particles`"))
             }
             (Some(error), _) => {
                 Err(self.failure(error.to_string().split_whitespace().collect::<Vec<_>>().join(" ")))
@@ -202,7 +202,8 @@ impl Gpu {
             let (needed, most) = ((4 * numbers) >> 20, self.tuning.binding_bytes >> 20);
             fail!(
                 Limit,
-                "the model needs {needed} MiB in one GPU binding, and the limit is {most} MiB: use smaller matrices, or --device cpu"
+                "the model needs {needed} MiB in one GPU binding, and the limit is {most} MiB: use smaller \
+                 matrices, or the setting `device = cpu`"
             );
         }
         self.buffer(
