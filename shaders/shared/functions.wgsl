@@ -20,9 +20,14 @@ fn op_submul(a: f32, b: f32, c: f32) -> f32 { return (a - b) * c; }
 fn op_select(a: f32, b: f32, c: f32) -> f32 { return select(c, b, a > 0.0); }
 fn op_leak(a: f32, b: f32, c: f32) -> f32 { return select(b * c, b, a > 0.0); }
 
-// Never 0 and never infinite.
+// Never 0 and never infinite. The built-in loses 2|a| units in the last place, which a large count
+// would multiply, so whole powers of 2 come off first, with ln 2 in two parts.
 fn op_exp(a: f32) -> f32 {
-    return exp(op_min(op_max(a, -86.5), 88.0));
+    let bounded = op_min(op_max(a, -86.5), 88.0);
+    let whole = round(bounded * 1.44269504);
+    // The second part is a factor: as a term, a compiler would merge it with the first.
+    let rest = exp(fma(whole, -0.693145751953125, bounded)) * fma(whole, -1.42860682e-6, 1.0);
+    return rest * bitcast<f32>(u32(i32(whole) + 127) << 23u);
 }
 
 fn op_log(a: f32) -> f32 {
@@ -35,7 +40,7 @@ fn op_logratio(a: f32, b: f32) -> f32 {
 
 fn op_log1p(a: f32) -> f32 {
     let s = a / (2.0 + a);
-    return select(op_log(1.0 + a), twice_atanh(s), abs(s) < 0.17);
+    return select(op_log(1.0 + a), twice_atanh(s), abs(a) < 0.17 * (2.0 + a));
 }
 
 fn op_logbell(z: f32) -> f32 {
@@ -110,6 +115,66 @@ fn op_digamma(a: f32) -> f32 {
     let r = 1.0 / x;
     let series = r * (0.5 + r * (1.0 / 12.0 - r * r * (1.0 / 120.0 - r * r * (1.0 / 252.0))));
     return log(x) - series - select(0.0, steps, a < 6.0);
+}
+
+// Derivative number `order` of x log x − x.
+fn log_integral(x: f32, order: u32) -> f32 {
+    if order < 2u {
+        let log_x = log(op_max(x, 1.2e-38));
+        return select(select(log_x, x * log_x - x, order == 0u), 0.0, x == 0.0);
+    }
+    var value = 1.0 / x;
+    for (var k = 2u; k < order; k++) {
+        value *= -f32(k - 1u) / x;
+    }
+    return select(value, 0.0, x == 0.0);
+}
+
+// Stirling's series, six steps up for a small argument.
+fn op_stirling(a: f32, b: f32) -> f32 {
+    let order = u32(b);
+    let x = select(a, a + 6.0, a < 6.0);
+    let q = 1.0 / x / x;
+    let tail = 1.0 / 720.0 - (b + 3.0) * (b + 4.0) * q * (1.0 / 30240.0 - (b + 5.0) * (b + 6.0) * q / 1209600.0);
+    let series = log_integral(x, order + 2u) * (1.0 / 12.0 - (b + 1.0) * (b + 2.0) * q * tail);
+    let above = 0.5 * log_integral(x, order + 1u) + series + select(0.0, 0.91893853, order == 0u);
+    let low = min(a, 6.0);
+    var steps = 0.0;
+    if order == 0u {
+        steps = log((low + 1.0) * (low + 2.0) * (low + 3.0) * (low + 4.0) * (low + 5.0) * (low + 6.0));
+    } else {
+        for (var k = 1u; k <= 6u; k++) {
+            steps += log_integral(low + f32(k), order + 1u);
+        }
+    }
+    return above + select(0.0, log_integral(x, order) - steps - log_integral(low, order), a < 6.0);
+}
+
+// excess − count · log(ratio), where ratio = 1 + excess/count. Near a ratio of 1 the two cancel, so
+// there the log is 2 atanh s, and its first term is taken off by hand.
+fn log_shortfall(count: f32, ratio: f32, excess: f32) -> f32 {
+    let sum = 2.0 * count + excess;
+    let s = excess / sum;
+    let near = s * (excess - count * s * s * atanh_tail(s * s));
+    let far = excess - count * log(op_max(ratio, 1.2e-38));
+    return select(excess, select(far, near, abs(excess) < 0.17 * sum), count > 0.0);
+}
+
+fn bounded_loss(count: f32, mean: f32, loss: f32) -> f32 {
+    return select(op_min(loss, -LOG_ZERO), -LOG_ZERO, count > 0.0 && mean <= 0.0);
+}
+
+fn op_deviance(count: f32, mean: f32, excess: f32) -> f32 {
+    return bounded_loss(count, mean, log_shortfall(count, mean / count, excess));
+}
+
+fn op_sizeddeviance(count: f32, any_mean: f32, size: f32) -> f32 {
+    // Division is only promised for divisors up to 2¹²⁶.
+    let mean = op_min(any_mean, 8e37);
+    let total = op_max(mean + size, 1.2e-30);
+    let k = (count + size) / total;
+    let excess = (count - mean) / total * size;
+    return bounded_loss(count, mean, log_shortfall(count, mean / count * k, -excess) + log_shortfall(size, k, excess));
 }
 
 // To nearest, ties to even, by hand: a driver's own conversion may truncate.

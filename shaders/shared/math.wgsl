@@ -2,10 +2,15 @@
 
 const PI = 3.14159265358979f;
 
+// (2 atanh s − 2s)/s³ for |s| ≤ 0.172, from q = s².
+fn atanh_tail(q: f32) -> f32 {
+    return 2.0 / 3.0 + q * (2.0 / 5.0 + q * (2.0 / 7.0 + q * (2.0 / 9.0)));
+}
+
 // log((1 + s)/(1 − s)) for |s| ≤ 0.172.
 fn twice_atanh(s: f32) -> f32 {
     let q = s * s;
-    return s * (2.0 + q * (2.0 / 3.0 + q * (2.0 / 5.0 + q * (2.0 / 7.0 + q * (2.0 / 9.0)))));
+    return s * (2.0 + q * atanh_tail(q));
 }
 
 // log(a/b). Near 1, the built-in is only good to 2⁻²¹ absolute.

@@ -55,6 +55,7 @@ pub(crate) enum Func {
     Tanh,
     Sigmoid,
     Softplus,
+    #[cfg_attr(not(test), expect(dead_code, reason = "the built-in densities use `Stirling`"))]
     LogGamma,
     Digamma,
     /// −z²/2, no lower than [`LOG_ZERO`].
@@ -73,6 +74,14 @@ pub(crate) enum Func {
     Greater,
     /// log(a/b), accurate near a = b, and [`LOG_ZERO`] at a = 0.
     LogRatio,
+    /// Derivative number b, a literal, of log a! − (a log a − a), which is about ½ log 2πa.
+    /// At a = 0 it is that of log a! alone.
+    Stirling,
+    /// c − a log(b/a), for a count a with mean b: log Poisson(a; a) − log Poisson(a; b), at most −[`LOG_ZERO`].
+    /// c must be b − a. It is an operand because callers know it better than a subtraction would.
+    Deviance,
+    /// The same loss for a negative binomial count a, with mean b and size c.
+    SizedDeviance,
     /// a·b + c.
     MulAdd,
     /// (a − b)·c.

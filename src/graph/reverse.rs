@@ -103,13 +103,15 @@ impl Graph {
                 return Some(self.div(g, sum));
             }
             (Func::LogRatio, _) => {
-                let share = self.div(g, args[position]);
+                let divisor = self.positive_or_one(args[position]);
+                let share = self.div(g, divisor);
                 let share = self.masked(a, share);
                 return Some(if position == 0 { share } else { self.neg(share) });
             }
             (Func::Sqrt, _) => {
                 // At 0 the slope counts as 0: in sqrt(a·t) at t = 0, it would otherwise give ∞ · 0.
                 let twice = self.add(y, y);
+                let twice = self.positive_or_one(twice);
                 let share = self.div(g, twice);
                 return Some(self.masked(y, share));
             }
@@ -139,6 +141,14 @@ impl Graph {
             }
             (Func::Softplus, _) => self.map(Func::Sigmoid, &[a]),
             (Func::LogGamma, _) => self.map(Func::Digamma, &[a]),
+            (Func::Digamma, _) => self.trigamma(a),
+            (Func::Stirling, 0) => {
+                let next = self.offset(b, 1.0);
+                self.map(Func::Stirling, &[a, next])
+            }
+            (Func::Deviance, 0) => self.deviance_by_count(a, b, c),
+            (Func::Deviance, 1) => return Some(self.deviance_back_to_mean(g, a, b, c)),
+            (Func::SizedDeviance, _) => return Some(self.sized_deviance_back(g, [a, b, c], position)),
             (Func::Pow, 0) => {
                 let less = self.offset(b, -1.0);
                 let power = self.map(Func::Pow, &[a, less]);
@@ -163,12 +173,76 @@ impl Graph {
             (Func::Select, 1) => return Some(self.masked(a, g)),
             (Func::Select, 2) => return Some(self.map(Func::Select, &[a, zero, g])),
             (Func::Leak, 1) => return Some(self.map(Func::Leak, &[a, g, c])),
-            // Conditions, steps, and what only adjoints are made of.
-            (Func::Select | Func::Leak | Func::Greater | Func::Sign | Func::Floor | Func::Digamma, _) => {
-                return None;
-            }
+            // Conditions, steps, fixed numbers, and an operand that only repeats the others.
+            (Func::Select | Func::Leak | Func::Greater | Func::Sign | Func::Floor, _)
+            | (Func::Stirling | Func::Deviance, _) => return None,
         };
         Some(self.mul(g, slope))
+    }
+
+    /// A divisor for a quotient that is not used at 0. Masking the quotient is not enough: its own
+    /// adjoint would be 0/0.
+    fn positive_or_one(&mut self, a: Id) -> Id {
+        let one = self.number(1.0);
+        self.map(Func::Select, &[a, a, one])
+    }
+
+    /// ψ′(a) = S″(a) + 1/a + 1/a², where S is [`Func::Stirling`].
+    fn trigamma(&mut self, a: Id) -> Id {
+        let (rest, inverse) = (self.with_number(Func::Stirling, a, 2.0), self.reciprocal(a));
+        let terms = [rest, inverse, self.square(inverse)];
+        self.total(&terms)
+    }
+
+    /// log(count / mean). At a count of 0 it leaves out the log 0, as the slope of [`Func::Stirling`]
+    /// does: in a density the two cancel.
+    fn deviance_by_count(&mut self, count: Id, mean: Id, excess: Id) -> Id {
+        let operands = [count, mean].map(|operand| self.positive_or_one(operand));
+        let far = self.map(Func::LogRatio, &operands);
+        let size = self.map(Func::Abs, &[excess]);
+        let size = self.add(size, size);
+        let (is_near, share) = (self.map(Func::Greater, &[count, size]), self.div(excess, operands[0]));
+        let share = self.masked(is_near, share);
+        let near = self.map(Func::Log1p, &[share]);
+        let near = self.neg(near);
+        self.map(Func::Select, &[is_near, near, far])
+    }
+
+    /// g · excess / mean, which is g at a count of 0. The product comes first, so that a particle of
+    /// no weight cannot overflow.
+    fn deviance_back_to_mean(&mut self, g: Id, count: Id, mean: Id, excess: Id) -> Id {
+        let (product, divisor) = (self.mul(g, excess), self.positive_or_one(mean));
+        let (share, mut at_zero) = (self.div(product, divisor), g);
+        if self[count].level >= self[mean].level {
+            // The count is no mere datum, so its 0 has a slope.
+            let ratio = self.div(count, divisor);
+            let rest = self.complement(ratio);
+            at_zero = self.mul(g, rest);
+        }
+        self.map(Func::Select, &[count, share, at_zero])
+    }
+
+    /// With k = (y + r)/(m + r), the slopes in y, m and r are log(y / mk), (m − y)/m · r/(m + r)
+    /// and k − 1 − log k.
+    fn sized_deviance_back(&mut self, g: Id, [count, mean, size]: [Id; 3], position: usize) -> Id {
+        let total = self.add(mean, size);
+        if position == 1 {
+            let (damping, excess) = (self.div(size, total), self.sub(mean, count));
+            let damped = self.mul(g, damping);
+            return self.deviance_back_to_mean(damped, count, mean, excess);
+        }
+        let (seen, surprise) = (self.add(count, size), self.sub(count, mean));
+        let ratio = self.div(seen, total);
+        let ratio = self.with_number(Func::Max, ratio, 1e-37);
+        let slope = if position == 0 {
+            let expected = self.mul(mean, ratio);
+            let excess = self.sub(expected, count);
+            self.deviance_by_count(count, expected, excess)
+        } else {
+            let operands = [self.number(1.0), ratio, self.div(surprise, total)];
+            self.map(Func::Deviance, &operands)
+        };
+        self.mul(g, slope)
     }
 
     /// The shares of `g` for the operands of a node that moves or combines coordinates or rows.

@@ -8,6 +8,7 @@ mod cases;
 mod claims;
 #[cfg(feature = "cli")]
 mod command;
+mod densities;
 mod drivers;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod faults;

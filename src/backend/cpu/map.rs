@@ -62,6 +62,8 @@ pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: 
         Func::Max => each!(|a, b, _| a.is_nan().select(a, a.max(b))),
         Func::Greater => each!(|a, b, _| a.simd_gt(b).select(one, zero)),
         Func::LogRatio => each!(|a, b, _| math::log_ratio::<T, S>(simd, a, b)),
+        Func::Deviance => each!(|a, b, c| math::deviance::<T, S>(simd, a, b, c)),
+        Func::SizedDeviance => each!(|a, b, c| math::sized_deviance::<T, S>(simd, a, b, c)),
         Func::MulAdd => each!(|a, b, c| a.mul_add(b, c)),
         Func::SubMul => each!(|a, b, c| (a - b) * c),
         Func::Select => each!(|a, b, c| a.simd_gt(zero).select(b, c)),
@@ -70,6 +72,7 @@ pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: 
         Func::Cos => one_by_one(a, b, out, |a, _| libm::cos(a)),
         Func::LogGamma => one_by_one(a, b, out, |a, _| libm::lgamma(a)),
         Func::Digamma => one_by_one(a, b, out, |a, _| math::digamma(a)),
+        Func::Stirling => one_by_one(a, b, out, |a, order| math::stirling(a, order as u8)),
         Func::RoundHalf => {
             one_by_one(a, b, out, |a, _| half::f16::from_f64(a.clamp(-65504.0, 65504.0)).to_f64())
         }

@@ -1,12 +1,13 @@
 //! Elementary functions on vectors, to within a few units in the last place. NaN passes through.
 
-use std::f64::consts::{LN_2, LOG2_E};
+use std::f64::consts::{LN_2, LOG2_E, TAU};
 
 use fearless_simd::prelude::*;
 #[cfg(target_arch = "x86_64")]
 use fearless_simd::{Avx512, f32x16};
 
 use super::simd::{Real, Vector, splat};
+use crate::graph::LOG_ZERO;
 
 /// ln 2 in two parts, the first short enough that its product with an exponent is exact.
 const LN_2_HIGH: f64 = 0.693_145_751_953_125;
@@ -84,14 +85,21 @@ pub(crate) fn exp_or_zero<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<
     x.simd_lt(T::of(T::EXP_RANGE.0)).select(splat::<T, S>(simd, 0.0), exp::<T, S>(simd, x))
 }
 
+/// (2 atanh s − 2s)/s³ for |s| ≤ 0.172, from s².
+#[inline(always)]
+fn atanh_tail<T: Real, S: Simd>(simd: S, square: Vector<T, S>) -> Vector<T, S> {
+    let mut sum = splat::<T, S>(simd, 2.0 / (2 * T::LOG_TERMS - 1) as f64);
+    for term in (1..T::LOG_TERMS - 1).rev() {
+        sum = sum.mul_add(square, T::of(2.0 / (2 * term + 1) as f64));
+    }
+    sum
+}
+
 /// log((1 + s)/(1 − s)) for |s| ≤ 0.172.
 #[inline(always)]
 fn twice_atanh<T: Real, S: Simd>(simd: S, s: Vector<T, S>) -> Vector<T, S> {
-    let (square, mut sum) = (s * s, splat::<T, S>(simd, 2.0 / (2 * T::LOG_TERMS - 1) as f64));
-    for term in (0..T::LOG_TERMS - 1).rev() {
-        sum = sum.mul_add(square, T::of(2.0 / (2 * term + 1) as f64));
-    }
-    sum * s
+    let square = s * s;
+    atanh_tail::<T, S>(simd, square).mul_add(square, T::of(2.0)) * s
 }
 
 /// log x for a positive normal number.
@@ -122,7 +130,61 @@ pub(crate) fn log1p<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> 
 pub(crate) fn log_ratio<T: Real, S: Simd>(simd: S, a: Vector<T, S>, b: Vector<T, S>) -> Vector<T, S> {
     let s = (a - b) / (a + b);
     let value = s.abs().simd_lt(T::of(0.17)).select(twice_atanh::<T, S>(simd, s), log::<T, S>(simd, a / b));
-    splat::<T, S>(simd, crate::graph::LOG_ZERO).max(value)
+    splat::<T, S>(simd, LOG_ZERO).max(value)
+}
+
+/// excess − count · log(ratio), where ratio = 1 + excess/count. Near a ratio of 1 the two cancel, so
+/// there the log is 2 atanh s, and its first term is taken off by hand.
+#[inline(always)]
+fn log_shortfall<T: Real, S: Simd>(
+    simd: S,
+    count: Vector<T, S>,
+    ratio: Vector<T, S>,
+    excess: Vector<T, S>,
+) -> Vector<T, S> {
+    let s = excess / (count + count + excess);
+    let square = s * s;
+    let near = s * (excess - count * square * atanh_tail::<T, S>(simd, square));
+    let far = excess - count * log_normal_number::<T, S>(simd, ratio.max(T::of(T::TINY)));
+    count.simd_gt(T::ZERO).select(s.abs().simd_lt(T::of(0.17)).select(near, far), excess)
+}
+
+/// `loss`, held below −[`LOG_ZERO`], which it is for a positive count with a mean of 0.
+#[inline(always)]
+fn bounded_loss<T: Real, S: Simd>(
+    simd: S,
+    count: Vector<T, S>,
+    mean: Vector<T, S>,
+    loss: Vector<T, S>,
+) -> Vector<T, S> {
+    let most = splat::<T, S>(simd, -LOG_ZERO);
+    ((count.simd_gt(T::ZERO) & mean.simd_le(T::ZERO)) | loss.simd_gt(most)).select(most, loss)
+}
+
+#[inline(always)]
+pub(crate) fn deviance<T: Real, S: Simd>(
+    simd: S,
+    count: Vector<T, S>,
+    mean: Vector<T, S>,
+    excess: Vector<T, S>,
+) -> Vector<T, S> {
+    bounded_loss::<T, S>(simd, count, mean, log_shortfall::<T, S>(simd, count, mean / count, excess))
+}
+
+/// The deviances of the count from mean · k and of the size from size · k, with
+/// k = (count + size)/(mean + size). Their excesses are opposite.
+#[inline(always)]
+pub(crate) fn sized_deviance<T: Real, S: Simd>(
+    simd: S,
+    count: Vector<T, S>,
+    mean: Vector<T, S>,
+    size: Vector<T, S>,
+) -> Vector<T, S> {
+    let inverse = splat::<T, S>(simd, 1.0) / (mean + size).max(T::of(1e8 * T::TINY));
+    let (k, excess) = ((count + size) * inverse, (count - mean) * inverse * size);
+    let loss = log_shortfall::<T, S>(simd, count, mean / count * k, -excess)
+        + log_shortfall::<T, S>(simd, size, k, excess);
+    bounded_loss::<T, S>(simd, count, mean, loss)
 }
 
 #[inline(always)]
@@ -151,6 +213,49 @@ pub(crate) fn digamma(x: f64) -> f64 {
     let r = 1.0 / (y * y);
     let series = r * (1.0 / 12.0 - r * (1.0 / 120.0 - r * (1.0 / 252.0 - r * (1.0 / 240.0 - r / 132.0))));
     libm::log(y) - 0.5 / y - series - steps
+}
+
+/// Derivative number `order` of x log x − x.
+fn log_integral(x: f64, order: u8) -> f64 {
+    match order {
+        _ if x == 0.0 => 0.0,
+        0 => x * libm::log(x) - x,
+        1 => libm::log(x),
+        _ => (2..order).fold(1.0 / x, |value, k| -value * f64::from(k - 1) / x),
+    }
+}
+
+/// Derivative number `order` of log x! − (x log x − x), by recurrence up to where Stirling's series is exact.
+pub(crate) fn stirling(x: f64, order: u8) -> f64 {
+    const SHIFT: u8 = 12;
+    /// B₂ₖ/(2k)!, the weights of the log's odd derivatives.
+    const WEIGHTS: [f64; 6] = [
+        1.0 / 12.0,
+        -1.0 / 720.0,
+        1.0 / 30240.0,
+        -1.0 / 1209600.0,
+        1.0 / 47900160.0,
+        -691.0 / 1307674368000.0,
+    ];
+    if x < f64::from(SHIFT) {
+        if order == 0 {
+            return libm::lgamma(x + 1.0) - log_integral(x, 0);
+        }
+        let steps: f64 = (1..=SHIFT).map(|k| log_integral(x + f64::from(k), order + 1)).sum();
+        let above = x + f64::from(SHIFT);
+        return stirling(above.max(f64::from(SHIFT)), order) + log_integral(above, order)
+            - steps
+            - log_integral(x, order);
+    }
+    let mut sum = 0.5 * if order == 0 { libm::log(TAU * x) } else { log_integral(x, order + 1) };
+    let (mut derivative, mut n, inverse_square) =
+        (log_integral(x, order + 2), f64::from(order + 1), 1.0 / (x * x));
+    for weight in WEIGHTS {
+        sum += weight * derivative;
+        derivative *= n * (n + 1.0) * inverse_square;
+        n += 2.0;
+    }
+    sum
 }
 
 /// Mills' ratio (1 − Φ(z))/φ(z) for z ≥ 0: a Chebyshev fit of (z + 4) times it, in (z − 4)/(z + 4),

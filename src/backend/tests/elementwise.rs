@@ -1,5 +1,6 @@
 use super::{Case, Check, USUAL, agree};
-use crate::graph::{Func, Id};
+use crate::backend::cpu::math::stirling;
+use crate::graph::{Func, Id, Level};
 
 type Shape = fn(f64) -> f64;
 const ANY: Shape = |z| 4.0 * z;
@@ -11,7 +12,7 @@ const POSITIVE: Shape = |z| (4.0 * z).exp();
 fn every_function_and_its_adjoint_agree_with_libm_and_the_oracle() {
     type Reference = fn(&[f64]) -> f64;
     // The floor is for functions that cross 0 where their argument's rounding is not small.
-    let table: [(Func, &[Shape], Reference, f64); 31] = [
+    let table: [(Func, &[Shape], Reference, f64); 32] = [
         (Func::Neg, &[ANY], |v| -v[0], 0.0),
         (Func::Exp, &[SIZES], |v| v[0].exp(), 0.0),
         (Func::Log, &[POSITIVE], |v| v[0].ln(), 0.01),
@@ -43,6 +44,12 @@ fn every_function_and_its_adjoint_agree_with_libm_and_the_oracle() {
             &[|z| 1e3 * (z * z * z).exp(), |_| 1e3],
             |v| ((v[0] - v[1]) / v[1]).ln_1p().max((v[0] / v[1]).ln() - 1e-13),
             1e-3,
+        ),
+        (
+            Func::SizedDeviance,
+            &[|z| (z.exp() * 3.0).floor(), |z| 50.0 * z.exp() + 60.0, |z| z.exp()],
+            |v| v[0] * (v[0].max(1.0) / v[1]).ln() - (v[0] + v[2]) * ((v[0] + v[2]) / (v[1] + v[2])).ln(),
+            0.1,
         ),
         (Func::MulAdd, &[ANY, ANY, ANY], |v| v[0] * v[1] + v[2], 0.1),
         (Func::SubMul, &[ANY, ANY, ANY], |v| (v[0] - v[1]) * v[2], 0.0),
@@ -79,6 +86,48 @@ fn digamma_is_the_slope_of_log_gamma() {
         let slope = (libm::lgamma(x * (1.0 + 1e-5)) - libm::lgamma(x * (1.0 - 1e-5))) / (2e-5 * x);
         assert!((crate::backend::cpu::math::digamma(x) - slope).abs() < 1e-8 * (1.0 + slope.abs()), "{x}");
     }
+}
+
+#[test]
+fn the_deviance_agrees_with_its_formula_near_the_mean_and_far_from_it() {
+    let mut case = Case::new(3, 37);
+    let (count, mean) = (case.random(5, |z| (9.0 * z * z).floor()), case.random(5, |z| 5.0 * z.exp()));
+    let excess = case.graph.sub(mean, count);
+    let out = case.graph.map(Func::Deviance, &[count, mean, excess]);
+    let oracle = case.check("deviance", &[out], Check { floor: 0.01, gpus: 1, runs: 1, ..USUAL });
+    let plain = |(&y, &m): (&f64, &f64)| y * (y.max(1.0) / m).ln() + m - y;
+    let expected = case.values(count).iter().zip(case.values(mean)).map(plain).collect();
+    agree("deviance", &oracle[..1], &[expected], Check { tolerance: 1e-12, floor: 0.01, ..USUAL });
+}
+
+#[test]
+fn each_derivative_of_the_stirling_remainder_is_the_slope_of_the_one_before() {
+    for x in [1e-3_f64, 0.4, 1.0, 7.5, 12.0, 300.0] {
+        assert!((stirling(x, 0) - libm::lgamma(x + 1.0) + x * x.ln() - x).abs() < 1e-12, "{x}");
+        for order in 0..4 {
+            let slope = (stirling(x * (1.0 + 1e-4), order) - stirling(x * (1.0 - 1e-4), order)) / (2e-4 * x);
+            assert!((stirling(x, order + 1) / slope - 1.0).abs() < 1e-6, "{x}, order {order}");
+        }
+    }
+    let mut case = Case::new(3, 37);
+    let x = case.random(5, POSITIVE);
+    let orders = [0.0, 1.0, 2.0].map(|order| case.graph.with_number(Func::Stirling, x, order));
+    let check = Check { tolerance: 1e-4, floor: 0.0, gpus: 1, runs: 1, adjoints: false };
+    case.check("Stirling", &orders[..1], Check { floor: 0.1, ..check });
+    case.check("Stirling's derivatives", &orders[1..], check);
+}
+
+#[test]
+fn the_slope_of_digamma_is_the_sum_of_inverse_squares() {
+    let mut case = Case::new(1, 50);
+    let x = case.random(1, POSITIVE);
+    let (out, one) = (case.graph.map(Func::Digamma, &[x]), case.graph.number(1.0));
+    let slope = case.graph.reverse(Level::Particle, &[(out, one)], &|_| true).inputs[0].1;
+    let oracle = case.check("trigamma", &[slope], Check { floor: 0.0, gpus: 1, runs: 1, ..USUAL });
+    // The terms past the last add up to the integral from the midpoint on.
+    let sum = |&x: &f64| (0..10_000).map(|k| (x + f64::from(k)).powi(-2)).sum::<f64>() + 1.0 / (x + 9999.5);
+    let expected = case.values(x).iter().map(sum).collect();
+    agree("trigamma", &oracle[..1], &[expected], Check { tolerance: 1e-9, floor: 0.0, ..USUAL });
 }
 
 #[test]

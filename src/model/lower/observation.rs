@@ -1,9 +1,17 @@
-//! The log densities of observations, written so that large counts do not cancel in f32.
+//! The log densities of observations, in a saddle-point form: Stirling remainders and deviances,
+//! none of them much larger than the result, so that nothing cancels in f32.
+
+use std::f64::consts::TAU;
 
 use super::{Condition, Gaussian, Lowering};
 use crate::error::Result;
 use crate::graph::{Func, Graph, Id, Input};
 use crate::model::source::Span;
+
+/// A larger `size` or `df` gives the same density, the Poisson or the normal, and might not fit in f32.
+const ENDLESS: f64 = 1e24;
+/// Past this logit the log of the smaller chance is a straight line, and the chance itself soon underflows.
+const CERTAIN_LOGIT: f64 = 60.0;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Distribution {
@@ -59,104 +67,120 @@ impl Lowering<'_> {
             self.require_of_data(over, Condition::Zero, span, "a count cannot exceed the number of trials");
         }
         let graph = &mut self.graph;
-        let terms = match family {
-            Family::StudentT { df, mean, scale } => student_t(graph, y, df, mean, scale),
-            Family::Poisson { rate } => {
-                let saturated = log_poisson_at_mean(graph, y);
-                vec![saturated, poisson_deviance(graph, y, rate)]
-            }
-            Family::NegativeBinomial { mean, size } => negative_binomial(graph, y, mean, size),
-            Family::Binomial { trials, chance, is_logit } => binomial(graph, y, trials, chance, is_logit),
-        };
-        let each = graph.total(&terms);
+        let each = family.log_density(graph, y);
         let each = present.map_or(each, |present| graph.masked(present, each));
         Ok(graph.sum_over(each, width))
     }
 }
 
-fn log_factorial(graph: &mut Graph, count: Id) -> Id {
-    let next = graph.offset(count, 1.0);
-    graph.map(Func::LogGamma, &[next])
+impl Family {
+    /// log p(y), coordinate by coordinate.
+    fn log_density(self, graph: &mut Graph, y: Id) -> Id {
+        let terms = match self {
+            Self::StudentT { df, mean, scale } => student_t(graph, y, df, mean, scale),
+            Self::Poisson { rate } => {
+                let excess = graph.sub(rate, y);
+                poisson(graph, y, rate, excess)
+            }
+            Self::NegativeBinomial { mean, size } => negative_binomial(graph, y, mean, size),
+            Self::Binomial { trials, chance, is_logit } if graph.as_number(trials) == Some(1.0) => {
+                return bernoulli(graph, y, chance, is_logit);
+            }
+            Self::Binomial { trials, chance, is_logit: true } => binomial_of_logit(graph, y, trials, chance),
+            Self::Binomial { trials, chance, is_logit: false } => {
+                let chances = [chance, graph.complement(chance)];
+                binomial(graph, y, trials, chances)
+            }
+        };
+        graph.total(&terms)
+    }
 }
 
-/// count · log(value / count), which is 0 at a count of 0.
-fn count_log_ratio(graph: &mut Graph, count: Id, value: Id) -> Id {
-    let nonzero = graph.with_number(Func::Max, count, 1.0);
-    let ratio = graph.map(Func::LogRatio, &[value, nonzero]);
-    graph.mul(count, ratio)
+/// S(z) = log z! − (z log z − z).
+fn stirling(graph: &mut Graph, z: Id) -> Id {
+    graph.with_number(Func::Stirling, z, 0.0)
 }
 
-/// log Poisson(y; y) = y log y − y − log y!.
-fn log_poisson_at_mean(graph: &mut Graph, y: Id) -> Id {
-    let one = graph.number(1.0);
-    let terms = [count_log_ratio(graph, y, one), y, log_factorial(graph, y)];
-    let sum = graph.total(&terms);
-    graph.neg(sum)
+/// The terms of Σ `gains` − Σ `losses`.
+fn net(graph: &mut Graph, gains: &[Id], losses: &[Id]) -> Vec<Id> {
+    gains.iter().copied().chain(losses.iter().map(|&loss| graph.neg(loss))).collect()
 }
 
-/// log Poisson(y; rate) − log Poisson(y; y).
-fn poisson_deviance(graph: &mut Graph, y: Id, rate: Id) -> Id {
-    let (gain, excess) = (count_log_ratio(graph, y, rate), graph.sub(rate, y));
-    graph.sub(gain, excess)
+/// −S(y) − D(y, rate), where `excess` is rate − y.
+fn poisson(graph: &mut Graph, y: Id, rate: Id, excess: Id) -> Vec<Id> {
+    let losses = [stirling(graph, y), graph.map(Func::Deviance, &[y, rate, excess])];
+    net(graph, &[], &losses)
 }
 
+/// With h = df/2, the log of Γ(h + ½) / (Γ(h) √h) is S(h + ½) − S(h) + (h − ½) log(1 + 1/df) − ½.
 fn student_t(graph: &mut Graph, y: Id, df: Id, mean: Id, scale: Id) -> Vec<Id> {
-    let half = graph.scale(df, 0.5);
-    let power = graph.offset(half, 0.5);
+    let df = graph.with_number(Func::Min, df, ENDLESS);
+    let (half, inverse) = (graph.scale(df, 0.5), graph.reciprocal(df));
+    let (above, below) = (graph.offset(half, 0.5), graph.offset(half, -0.5));
     let (error, root) = (graph.sub(y, mean), graph.map(Func::Sqrt, &[df]));
-    let (z, area) = (graph.div(error, scale), graph.scale(root, std::f64::consts::PI.sqrt()));
-    let square = graph.square(z);
-    let square = graph.div(square, df);
-    let tail = graph.map(Func::Log1p, &[square]);
-    let tail = graph.mul(tail, power);
-    let losses = [graph.map(Func::LogGamma, &[half]), graph.log(area), graph.log(scale), tail];
-    let mut terms = losses.map(|loss| graph.neg(loss)).to_vec();
-    terms.push(graph.map(Func::LogGamma, &[power]));
-    terms
+    let reach = graph.mul(scale, root);
+    let distance = graph.div(error, reach);
+    let square = graph.square(distance);
+    let [step, tail] = [inverse, square].map(|value| graph.map(Func::Log1p, &[value]));
+    let gains = [stirling(graph, above), graph.mul(below, step), graph.number(-0.5 - 0.5 * TAU.ln())];
+    let losses = [stirling(graph, half), graph.log(scale), graph.mul(tail, above)];
+    net(graph, &gains, &losses)
 }
 
+/// size / (y + size) times the binomial chance of `size` successes and y failures.
 fn negative_binomial(graph: &mut Graph, y: Id, mean: Id, size: Id) -> Vec<Id> {
-    let (y_and_size, mean_and_size) = (graph.add(y, size), graph.add(mean, size));
-    let odds = graph.div(mean, size);
-    let rest = graph.map(Func::Log1p, &[odds]);
-    // log(m / (m + r)): as −log1p(r/m) where m is the larger, since the sum has rounded r away.
-    let larger = graph.map(Func::Max, &[mean, size]);
-    let inverse_odds = graph.div(size, larger);
-    let near_one = graph.map(Func::Log1p, &[inverse_odds]);
-    let choices = [
-        graph.map(Func::Greater, &[mean, size]),
-        graph.neg(near_one),
-        graph.map(Func::LogRatio, &[mean, mean_and_size]),
-    ];
-    let share = graph.map(Func::Select, &choices);
-    let losses = [graph.map(Func::LogGamma, &[size]), log_factorial(graph, y), graph.mul(size, rest)];
-    let mut terms = losses.map(|loss| graph.neg(loss)).to_vec();
-    terms.extend([graph.map(Func::LogGamma, &[y_and_size]), graph.mul(y, share)]);
-    terms
+    let size = graph.with_number(Func::Min, size, ENDLESS);
+    let trials = graph.add(y, size);
+    let (log_size, log_trials) = (graph.log(size), graph.log(trials));
+    // At y = 0 the two slopes would cancel, and for a small size swamp the rest.
+    let log_share = graph.sub(log_size, log_trials);
+    let gains = [stirling(graph, trials), graph.masked(y, log_share)];
+    let deviance = graph.map(Func::SizedDeviance, &[y, mean, size]);
+    let losses = [stirling(graph, size), stirling(graph, y), deviance];
+    net(graph, &gains, &losses)
 }
 
-fn binomial(graph: &mut Graph, y: Id, trials: Id, chance: Id, is_logit: bool) -> Vec<Id> {
-    if is_logit && graph.as_number(trials) == Some(1.0) {
-        // log σ(±logit), by the outcome.
-        let sign = graph.scale(y, -2.0);
-        let sign = graph.offset(sign, 1.0);
-        let against = graph.mul(chance, sign);
-        let loss = graph.map(Func::Softplus, &[against]);
-        return vec![graph.neg(loss)];
+fn bernoulli(graph: &mut Graph, y: Id, chance: Id, is_logit: bool) -> Id {
+    if !is_logit {
+        let choices = [y, chance, graph.complement(chance)];
+        let of_outcome = graph.map(Func::Select, &choices);
+        return graph.with_number(Func::LogRatio, of_outcome, 1.0);
     }
-    let failures = graph.sub(trials, y);
-    let chances = if is_logit {
-        let negated = graph.neg(chance);
-        [chance, negated].map(|logit| graph.map(Func::Sigmoid, &[logit]))
-    } else {
-        [chance, graph.complement(chance)]
-    };
-    // Two Poisson counts, given their sum.
-    let whole = log_poisson_at_mean(graph, trials);
-    let mut terms = vec![graph.neg(whole)];
-    for (count, chance) in [y, failures].into_iter().zip(chances) {
-        let expected = graph.mul(chance, trials);
-        terms.extend([log_poisson_at_mean(graph, count), poisson_deviance(graph, count, expected)]);
-    }
-    terms
+    // log σ(±logit), by the outcome.
+    let sign = graph.scale(y, -2.0);
+    let sign = graph.offset(sign, 1.0);
+    let against = graph.mul(chance, sign);
+    let loss = graph.map(Func::Softplus, &[against]);
+    graph.neg(loss)
 }
+
+/// Two Poisson counts, given their sum. `chances` are those of a success and of a failure.
+fn binomial(graph: &mut Graph, y: Id, trials: Id, chances: [Id; 2]) -> Vec<Id> {
+    let failures = graph.sub(trials, y);
+    let expected = chances.map(|chance| graph.mul(chance, trials));
+    // The two excesses are opposite, and that of the smaller count has the less rounding.
+    let choices = [
+        graph.map(Func::Greater, &[failures, y]),
+        graph.sub(expected[0], y),
+        graph.sub(failures, expected[1]),
+    ];
+    let excess = graph.map(Func::Select, &choices);
+    let shortfall = graph.neg(excess);
+    let whole = vec![stirling(graph, trials)];
+    [whole, poisson(graph, y, expected[0], excess), poisson(graph, failures, expected[1], shortfall)].concat()
+}
+
+fn binomial_of_logit(graph: &mut Graph, y: Id, trials: Id, logit: Id) -> Vec<Id> {
+    let held = graph.with_number(Func::Min, logit, CERTAIN_LOGIT);
+    let held = graph.with_number(Func::Max, held, -CERTAIN_LOGIT);
+    let chances = [held, graph.neg(held)].map(|logit| graph.map(Func::Sigmoid, &[logit]));
+    let size = graph.map(Func::Abs, &[logit]);
+    let beyond = graph.offset(size, -CERTAIN_LOGIT);
+    let beyond = graph.with_number(Func::Max, beyond, 0.0);
+    let choices = [logit, graph.sub(y, trials), graph.neg(y)];
+    let slope = graph.map(Func::Select, &choices);
+    [binomial(graph, y, trials, chances), vec![graph.mul(beyond, slope)]].concat()
+}
+
+#[cfg(test)]
+mod tests;
