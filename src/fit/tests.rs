@@ -243,10 +243,23 @@ fn a_checkpoint_of_format_1_opens_whole() {
     assert_eq!((state.start[0], state.good[0], &state.best), (1000.0, 1000.0, &state.current));
     // The gradient in mu was 6 × 3 / 25.
     assert!((state.adam.mean[0] - 0.072).abs() < 1e-12);
+}
 
-    let options = FitOptions { validation: Some(three_sequences()), ..options("0.5x3", None) };
-    let filter = filter(POSITIVE).for_training().unwrap();
-    let mut today = plan::Plan::new(&filter, &options).unwrap().settings(&filter, &options);
-    today.insert("the filter".to_owned(), settings["the filter"].clone());
-    assert_eq!(today, settings);
+#[test]
+fn a_released_checkpoint_resumes_through_the_library() {
+    let files = Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/releases/0.1.0/files"));
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("fit.safetensors");
+    std::fs::copy(files.join("guided.safetensors"), &path).unwrap();
+    let model = Model::from_file(files.join("guided.toml")).unwrap();
+    let data = model.read_data(files.join("guided.csv")).unwrap();
+    let filter = Engine::new(Device::Cpu).unwrap().filter(&model, &data).precision(Precision::F64).seed(5);
+    let options =
+        FitOptions { batch: Some(2), clip: Some(9.0), resume: true, ..options("0.002x600", Some(&path)) };
+    let (fit, history) = recorded(&mut filter.build().unwrap(), &options);
+    assert!(history[0].iteration > 2 && fit.iterations == 1200);
+    let unbroken = Params::from_file(files.join("guided-whole.safetensors")).unwrap();
+    for name in ["r", "share", "A", "L", "h.weight0"] {
+        assert!((value(&fit.params, name) - value(&unbroken, name)).abs() < 1e-7, "{name}");
+    }
 }

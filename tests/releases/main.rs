@@ -1,0 +1,6 @@
+//! Holds this version to what each release did: see docs/compatibility.md.
+
+#[path = "0.1.0/api.rs"]
+mod api_0_1_0;
+#[cfg(feature = "cli")]
+mod command;
