@@ -80,15 +80,33 @@ fn run(folder: &Path, arguments: &[&str]) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Words must be equal. Numbers are Monte Carlo estimates, which another processor's rounding can
-/// redraw: the likelihoods shown have standard errors near 0.1, and so get 0.5.
+/// Words and whole numbers must be equal. Other numbers are Monte Carlo estimates, which another
+/// processor's rounding can redraw. The likelihoods shown have standard errors near 0.1, and so get 0.5;
+/// the fitted values move by up to 0.5% between seeds, and get 2%; and a standard error from 8 replicates
+/// gets a factor of 3.
 fn is_like(shown: &str, printed: &str) -> bool {
     let [shown, printed] = [shown, printed].map(|line| line.split_whitespace().collect::<Vec<_>>());
-    let agree = |(a, b): (&&str, &&str)| match (a.parse::<f64>(), b.parse::<f64>()) {
-        (Ok(a), Ok(b)) => (a - b).abs() <= if a.abs() > 100.0 { 0.5 } else { 0.1 },
-        _ => a == b,
+    let is_likelihood = matches!(shown.first(), Some(&("bound" | "log-likelihood")));
+    let agree = |at: usize| match (shown[at].parse::<f64>(), printed[at].parse::<f64>()) {
+        (Ok(a), Ok(b)) if at > 0 && shown[at - 1] == "±" => a <= 3.0 * b && b <= 3.0 * a,
+        (Ok(a), Ok(b)) if is_likelihood => (a - b).abs() <= 0.5,
+        (Ok(a), Ok(b)) if shown[at].contains('.') => (a - b).abs() <= 0.02 * a.abs(),
+        _ => shown[at] == printed[at],
     };
-    shown.len() == printed.len() && shown.iter().zip(&printed).all(agree)
+    shown.len() == printed.len() && (0..shown.len()).all(agree)
+}
+
+#[test]
+fn a_shown_line_is_unlike_one_with_a_wrong_number() {
+    for (shown, redrawn, wrong) in [
+        ("sigma 0.221706", "sigma 0.223544", "sigma 0.23"),
+        ("sigma 0.221706", "sigma 0.221706", "sigma NaN"),
+        ("bound -638.86 ± 0.08", "bound -638.7 ± 0.11", "bound -639.5 ± 0.08"),
+        ("bound -638.86 ± 0.08", "bound -638.86 ± 0.05", "bound -638.86 ± 0.00"),
+        ("steps 100", "steps  100", "steps 101"),
+    ] {
+        assert!(is_like(shown, redrawn) && !is_like(shown, wrong), "{shown}");
+    }
 }
 
 /// Does what a reader of the page would, from top to bottom.

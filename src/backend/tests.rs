@@ -219,6 +219,7 @@ pub(super) fn agree(name: &str, found: &[Vec<f64>], expected: &[Vec<f64>], optio
         assert_eq!(found.len(), expected.len(), "{name}");
         let typical =
             (expected.iter().map(|value| value * value).sum::<f64>() / expected.len() as f64).sqrt();
+        assert!(typical.is_finite(), "{name}, output {output}: no values, or some that are not finite");
         for (at, (found, expected)) in found.iter().zip(expected).enumerate() {
             let allowed = options.tolerance * expected.abs().max(options.floor * typical) + 1e-25;
             assert!(

@@ -90,7 +90,8 @@ fn an_outlier_gives_a_finite_value_and_a_warning_with_its_step() {
             engine.filter(&walk(), &series(&[0.0, 1e6, 0.0], 1)).particles(7).gradient(Gradient::Biased),
             4,
         );
-        assert!(guided.bound < -1e11 && gradient_of(&guided).iter().all(|slope| slope.is_finite()));
+        assert!((-1e12..-1e11).contains(&guided.bound), "{}", guided.bound);
+        assert_eq!(gradient_of(&guided).iter().filter(|slope| slope.is_finite()).count(), 2);
     }
 }
 

@@ -84,9 +84,19 @@ fn a_device_destroyed_during_a_fit_is_an_error_and_the_checkpoint_is_kept() {
     });
     assert_eq!(assert_refused(outcome, &["fit.safetensors"]), ErrorKind::Device);
     assert_eq!(filter.bound(1).unwrap_err().kind(), ErrorKind::Device);
-    assert_ne!(
-        &Params::from_file(folder.path().join("fit.safetensors")).unwrap().get("q").unwrap().values()[0],
-        &38.329
+    // The file has what the same fit had learned after three iterations.
+    let mut unsaved = options.clone();
+    unsaved.checkpoint = None;
+    let stopped =
+        own_device().0.filter(&model, &data).particles(16).build().unwrap().fit_with(&unsaved, |progress| {
+            if progress.iteration == 3 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+    let values = |params: Params| ["q", "r"].map(|name| params.get(name).unwrap().values()[0]);
+    let saved = values(Params::from_file(folder.path().join("fit.safetensors")).unwrap());
+    assert_eq!(saved, values(stopped.unwrap().params));
+    assert!(
+        (saved[0] - 38.329).abs() > 0.1 && (saved[1] - 122.878).abs() > 0.1,
+        "still the start: {saved:?}"
     );
 
     options.resume = true;
@@ -101,6 +111,7 @@ fn a_device_destroyed_during_a_fit_is_an_error_and_the_checkpoint_is_kept() {
 #[test]
 fn a_device_destroyed_at_any_moment_gives_the_right_number_or_an_error() {
     let (model, data) = gallery("nile");
+    // The delay only varies the moment: what is asserted holds for every one.
     for delay in [0, 1, 3, 7, 20] {
         let (engine, device) = own_device();
         let mut filter = engine.filter(&model, &data).particles(300).build().unwrap();

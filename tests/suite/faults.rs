@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
@@ -18,44 +19,49 @@ fn after(folder: &Folder, setup: &str, line: &str) -> Output {
         .unwrap()
 }
 
-#[test]
-fn a_fit_that_is_killed_and_resumed_ends_with_the_same_bytes() {
+/// Breaks a fit with each signal in turn, and compares its end with an unbroken one's. Returns false,
+/// having shown nothing, if the fit was over before a signal arrived.
+fn break_and_resume(iterations: u64) -> bool {
     let folder = Folder::new();
     let line = |name: &str| {
+        let schedule = format!("--schedule 0.05x{},0.01x{}", iterations / 4, iterations - iterations / 4);
         format!(
-            "fit {NILE} -n 64 --schedule 0.05x900,0.01x300 --checkpoint-every 0.02 -o {name}.safetensors --history {name}.csv --resume"
+            "fit {NILE} -n 64 {schedule} --checkpoint-every 0.02 -o {name}.safetensors --history {name}.csv --resume"
         )
     };
     folder.succeed(&line("alone"));
+    let (end, saved) = (folder.read("alone.safetensors"), || folder.read("broken.safetensors"));
     for signal in ["-KILL", "-INT", "-KILL", "-TERM"] {
-        let child =
+        let mut child =
             folder.command(&line("broken")).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut is_running = || child.try_wait().unwrap().is_none();
         for _ in 0..2 {
-            let saved = folder.read("broken.safetensors");
-            while folder.read("broken.safetensors") == saved {
+            let before = saved();
+            while saved() == before && is_running() {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
-        assert!(
-            Command::new("sh")
-                .args(["-c", &format!("kill {signal} {}", child.id())])
-                .status()
-                .unwrap()
-                .success()
-        );
+        if is_running() {
+            let kill = format!("kill {signal} {}", child.id());
+            assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        }
         let output = child.wait_with_output().unwrap();
         match signal {
-            "-KILL" => assert_eq!(output.status.code(), None),
+            _ if saved() == end => return false,
+            "-KILL" => assert_eq!(output.status.signal(), Some(9), "{output:?}"),
             _ => assert_fails(&output, 1, &["interrupted", "--resume"]),
         }
     }
     folder.succeed(&line("broken"));
-    for ending in ["safetensors", "csv"] {
-        assert!(
-            folder.read(&format!("alone.{ending}")) == folder.read(&format!("broken.{ending}")),
-            "{ending}"
-        );
-    }
+    assert!(saved() == end, "the checkpoints differ");
+    assert!(folder.read("broken.csv") == folder.read("alone.csv"), "the histories differ");
+    true
+}
+
+#[test]
+fn a_fit_that_is_killed_and_resumed_ends_with_the_same_bytes() {
+    // A fit that outruns the signals, on a fast or a busy machine, is tried again at greater length.
+    assert!([1200, 6000, 30_000, 150_000].into_iter().any(break_and_resume));
 }
 
 #[test]
@@ -64,10 +70,7 @@ fn a_learning_rate_of_ten_gets_a_message_and_leaves_a_whole_checkpoint() {
     for device in ["cpu", "gpu"] {
         let output = folder
             .run(&format!("fit {NILE} -n 16 --schedule 10x12 -o {device}.safetensors --device {device}"));
-        assert!(
-            text(&output.stderr).contains("learning rate") && output.status.code() <= Some(1),
-            "{output:?}"
-        );
+        assert!(output.status.success() && text(&output.stderr).contains("learning rate"), "{output:?}");
         assert!(
             folder.json(&format!("bound {NILE} --method kalman --params {device}.safetensors"))["bound"]
                 .is_f64()

@@ -2,7 +2,7 @@
 
 use vmpf::{Data, Engine, FilterBuilder, Gradient, Method, Model, Precision, Resampling, Value};
 
-use crate::reference::bell;
+use crate::reference::{bell, local_level};
 use crate::support::*;
 
 type Estimator = (Method, Gradient, Resampling);
@@ -212,13 +212,17 @@ fn the_unbiased_gradient_is_that_of_the_expected_bound_and_the_biased_one_is_not
 fn the_score_on_the_nile_is_the_exact_one() {
     let (mut model, data) = gallery("nile");
     model.set("q", 60.0).and_then(|()| model.set("r", 90.0)).unwrap();
+    // Central differences of the exact likelihood, whose value here is statsmodels'.
+    let at = |dq: f64, dr: f64| local_level(60.0 + dq, 90.0 + dr, data.values(0));
+    assert!((at(0.0, 0.0) + 642.9007).abs() < 1e-4);
+    let slopes = [(1e-3, 0.0), (0.0, 1e-3)].map(|(dq, dr)| (at(dq, dr) - at(-dq, -dr)) / 2e-3);
     for (engine, proposal) in [(&*CPU, "bootstrap"), (&CPU, "guided"), (&GPU, "bootstrap")] {
         let scores = batches(
             engine.filter(&model, &data).proposal(proposal).gradient(Gradient::Score).particles(1000),
             16,
             1,
         );
-        for (at, exact) in [0.0953, 0.3378].into_iter().enumerate() {
+        for (at, exact) in slopes.into_iter().enumerate() {
             assert_mean(proposal, scores.iter().map(|score| score[at]), exact, 0.005);
         }
     }

@@ -35,15 +35,15 @@ fn kalman_gives_the_published_values() {
 fn the_nile_s_likelihood_is_kalman_s() {
     let (model, data) = gallery("nile");
     for engine in engines() {
-        for (method, proposal) in [
-            (Method::Mpf, "bootstrap"),
-            (Method::Mpf, "guided"),
-            (Method::Smc, "guided"),
-            (Method::Tmc, "independent"),
+        // The methods that do not form pairs are cheap enough to hold to a few percent.
+        for (method, proposal, particles, replicates, precision) in [
+            (Method::Mpf, "bootstrap", 400, 1024, 0.02),
+            (Method::Smc, "guided", 400, 1024, 0.02),
+            (Method::Mpf, "guided", 200, 384, 0.045),
+            (Method::Tmc, "independent", 300, 256, 0.07),
         ] {
-            let estimate =
-                run(engine.filter(&model, &data).method(method).proposal(proposal).particles(400), 64);
-            assert_unbiased(proposal, &estimate, NILE, 0.15);
+            let filter = engine.filter(&model, &data).method(method).proposal(proposal);
+            assert_unbiased(proposal, &run(filter.particles(particles), replicates), NILE, precision);
         }
     }
 }
@@ -70,9 +70,15 @@ fn the_pound_s_likelihood_is_that_of_quadrature() {
 }
 
 /// Two runs on the same random numbers part when a rounding changes an ancestor, so few may differ.
+/// Those that do are at worst independent runs.
 fn assert_mostly_equal(name: &str, found: &[f64], expected: &[f64]) {
     let equal = found.iter().zip(expected).filter(|(a, b)| (*a - *b).abs() < 2e-5 * b.abs()).count();
-    assert!(4 * equal >= 3 * expected.len(), "{name}: {found:?} against {expected:?}");
+    let sd_of_difference = mean_and_error(expected.to_vec()).1 * (2.0 * expected.len() as f64).sqrt();
+    let are_near = found.iter().zip(expected).all(|(a, b)| (a - b).abs() <= ERRORS * sd_of_difference);
+    assert!(
+        found.len() == expected.len() && are_near && 4 * equal >= 3 * expected.len(),
+        "{name}: {found:?} against {expected:?}"
+    );
 }
 
 #[test]
@@ -192,6 +198,7 @@ fn half_precision_is_close_on_a_narrow_cloud_and_warns_of_a_wide_one() {
                 "{:?}",
                 half.warnings
             );
+            assert!(half.bound.is_finite() && single.bound.is_finite());
             assert!(
                 half.bound != single.bound && (is_wide || (half.bound - single.bound).abs() < 1e-3),
                 "{} against {}",

@@ -29,6 +29,19 @@ pub fn joint_gaussian(a: &[f64], q: &[f64], r: &[f64], y: &[f64]) -> f64 {
     -0.5 * (y.dot(&factor.solve(&y)) + factor.ln_determinant() + y.len() as f64 * TAU.ln())
 }
 
+/// log p(y) of `models/nile.toml`, by the scalar Kalman recursion.
+pub fn local_level(q: f64, r: f64, y: &[f64]) -> f64 {
+    let (mut mean, mut variance) = (1100.0, 200.0 * 200.0);
+    let step = |&y: &f64| {
+        let spread: f64 = variance + r * r;
+        let log_density = bell(y, mean, spread.sqrt()).ln();
+        mean += variance / spread * (y - mean);
+        variance = variance * r * r / spread + q * q;
+        log_density
+    };
+    y.iter().map(step).sum()
+}
+
 /// log p(y) of `models/pound_dollar.toml`, on a grid of states.
 pub fn volatility_quadrature([mu, phi, sigma]: [f64; 3], y: &[f64]) -> f64 {
     let (stationary, points) = (sigma / (1.0 - phi * phi).sqrt(), 200);

@@ -106,7 +106,7 @@ pub fn assert_close(name: &str, found: &[f64], expected: &[f64], tolerance: f64)
     assert!(found.len() == expected.len() && !found.is_empty(), "{name}: {found:?} against {expected:?}");
     for (at, (found, expected)) in found.iter().zip(expected).enumerate() {
         assert!(
-            (found - expected).abs() <= tolerance * expected.abs().max(1.0),
+            expected.is_finite() && (found - expected).abs() <= tolerance * expected.abs().max(1.0),
             "{name}, entry {at}: {found}, expected {expected}"
         );
     }
