@@ -44,9 +44,38 @@ impl Graph {
             Op::Map(Func::Mul) => (args[0] + args[1]).min(CURVED),
             Op::Map(Func::MulAdd) => (args[0] + args[1]).max(args[2]).min(CURVED),
             Op::Map(Func::SubMul) => (args[0].max(args[1]) + args[2]).min(CURVED),
+            Op::Map(Func::Select) if args[0] == 0 => args[1].max(args[2]),
             _ => CURVED,
         });
         degree < CURVED
+    }
+
+    /// Whether each of the `d` coordinates of `root` reads that coordinate of the state alone.
+    pub(crate) fn is_elementwise(&self, root: Id, d: usize) -> bool {
+        self.needed([root], |id| !self.varies(id))
+            .into_iter()
+            .filter(|&id| self.varies(id))
+            .all(|id| self[id].width == d && matches!(self[id].op, Op::Input(_) | Op::Map(_)))
+    }
+
+    /// Which coordinates of `root` may depend on the coordinates of the inputs for which `is_source` holds.
+    pub(crate) fn coordinates_reached(
+        &self,
+        root: Id,
+        is_source: impl Fn(Input, usize) -> bool,
+    ) -> Vec<bool> {
+        self.fold(root, |id, args: &[Vec<bool>]| {
+            let any = args.iter().any(|arg| arg.contains(&true));
+            let is_reached = |k: usize| match self[id].op {
+                Op::Input(input) => is_source(input, k),
+                Op::Window(offset) => {
+                    k.checked_add_signed(offset).is_some_and(|k| args[0].get(k) == Some(&true))
+                }
+                Op::Spread | Op::Map(_) => args.iter().any(|arg| arg[k % arg.len()]),
+                _ => any,
+            };
+            (0..self[id].width).map(is_reached).collect()
+        })
     }
 
     /// Which coordinates of `root` are 0 whatever the state and the free parameters are.

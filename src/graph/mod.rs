@@ -1,9 +1,11 @@
 //! A static graph of a few vector operations. Equal sub-formulas are one node, and a node's level
 //! hoists what no particle changes.
 
+mod affine;
 mod algebra;
 mod analysis;
 pub(crate) mod code;
+mod factor;
 mod mixture;
 mod op;
 mod reverse;
@@ -11,6 +13,7 @@ mod reverse;
 use std::collections::HashMap;
 use std::ops::Index;
 
+pub(crate) use affine::Affine;
 pub(crate) use op::{Form, Func, Id, Input, LOG_ZERO, Level, Node, Op, Reach, Rule, Sink, SinkKind};
 
 #[derive(Debug, Default)]

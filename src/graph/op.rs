@@ -153,6 +153,8 @@ pub(crate) enum Op {
     /// Of a matrix with this many rows.
     Transpose(usize),
     Cholesky,
+    /// `[A, B, C]`: the X for which X = A X B + C.
+    Stein,
     /// Of a lower triangle.
     Inverse,
     /// `[table, index]`: one row of a constant table.

@@ -275,15 +275,8 @@ impl Graph {
                 let (product, mask) = (self.sandwich(w_t, g, w_t), self.triangle(n, -1.0, -1.0));
                 self.mul(product, mask)
             }
-            Op::Cholesky => {
-                // Q̄ = sym(L⁻ᵀ Φ(Lᵀ L̄) L⁻¹), where Φ keeps the lower triangle and halves the diagonal.
-                let (l_t, w, mask) = (self.transpose(y, n), self.inverse(y), self.triangle(n, 0.5, 0.25));
-                let (inner, w_t) = (self.mat_mul(l_t, g, n), self.transpose(w, n));
-                let inner = self.mul(inner, mask);
-                let half = self.sandwich(w_t, inner, w);
-                let mirrored = self.transpose(half, n);
-                self.add(half, mirrored)
-            }
+            Op::Cholesky => self.cholesky_back(y, g),
+            Op::Stein => return self.stein_back(y, g),
             op => unreachable!("{op:?} is only used under a custom rule"),
         };
         vec![(a, share)]

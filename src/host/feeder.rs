@@ -34,11 +34,13 @@ pub(crate) fn failure(model: &Model, check: &Check, found: Option<f64>, place: O
         }
     });
     let message = match (check.condition, found) {
-        (Condition::Covariance | Condition::Factor, _) => format!("{}, but it is not{at}", check.rule),
+        (Condition::Covariance | Condition::Factor | Condition::Finite, _) => {
+            format!("{}, but it is not{at}", check.rule)
+        }
         (Condition::Index(_), Some(index)) => format!("{}, but row {index} is needed{at}", check.rule),
         (_, Some(value)) => format!("{}, but it is {value}{at}", check.rule),
         (_, None) => format!("{}, but for some particle it is not{at}", check.rule),
-    };
+    } + check.remedy;
     let error = if check.about_data {
         Error::new(ErrorKind::Data, message)
     } else {

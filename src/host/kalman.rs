@@ -99,6 +99,9 @@ impl Kalman {
                 format!("`kalman` needs a linear Gaussian model, but {fault}; use --method mpf"),
             ));
         }
+        if problem.traits.is_diffuse {
+            crate::error::fail!(Model, "`kalman` cannot start diffuse");
+        }
         let probes = (0..(d + 1) * d).map(|e| if e / d == e % d + 1 { PROBE } else { 0.0 }).collect();
         let belief = Belief { mean: DVector::zeros(d), covariance: DMatrix::zeros(d, d) };
         Ok(Self { laws, probes, belief, log_likelihood: 0.0 })

@@ -11,11 +11,12 @@ use super::problem::Problem;
 use super::series::Series;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Frame, Interpreter, Machine};
+use crate::data::Data;
 use crate::error::Result;
 use crate::graph::code::{Code, Operand, Program, Request, Source};
 use crate::graph::{Input, Level};
-use crate::model::lower::{Check, Distribution, Family};
-use crate::model::spec::Sizes;
+use crate::model::lower::{Check, Distribution, Family, Gaussian};
+use crate::model::spec::{Sizes, Start};
 use crate::model::{Model, Params};
 use crate::random::HostRng;
 
@@ -136,6 +137,45 @@ impl Laws {
         Ok(formula.operands.iter().map(values).collect())
     }
 
+    /// Whether the state has no density at some step of `data`, at these parameters and whatever the state was.
+    pub(crate) fn is_degenerate(&mut self, data: &Data) -> Result<bool> {
+        let d = self.sizes.state;
+        for now in (0..data.sequences()).flat_map(|sequence| Series::of(data, sequence).each()) {
+            let law = if now.first_step == 0 { Law::First } else { Law::Transition };
+            self.feeder.steps(law as usize, now, &[0], &mut self.records[1])?;
+            let Formula { distribution, operands, .. } = &self.formulas[law as usize];
+            let has_zero = |position: usize, stride: usize, spared: &[bool]| match operands.get(position) {
+                Some(&Operand { source: Source::Feed(level, offset), width }) => {
+                    let values = &self.records[level as usize][offset..][..width];
+                    (0..d).any(|k| values[k * stride % width] == 0.0 && !spared[k])
+                }
+                _ => false,
+            };
+            if let Distribution::Gaussian(Gaussian { deterministic, .. }) = distribution
+                && (has_zero(1, 1, deterministic) || has_zero(2, d + 1, deterministic))
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// As [`Self::evaluate`], for a transition whose density is to be taken.
+    pub(crate) fn transition_density(&mut self, now: Series<'_>, x: &[f64]) -> Result<Vec<Values<'_>>> {
+        let d = self.sizes.state;
+        let values = self.evaluate(Law::Transition, now, x)?;
+        if values[1].all.contains(&0.0)
+            || values.get(2).is_some_and(|factor| (0..d).any(|k| factor.all[k * (d + 1)] == 0.0))
+        {
+            let place = now.place();
+            return Err(place.numerical(format!(
+                "paths are drawn with the transition's density, but for some particle its sd is 0 at {place}: \
+                 keep the sd positive, or ask for the filtered states alone"
+            )));
+        }
+        Ok(values)
+    }
+
     /// A draw from a law for each row of `x`.
     pub(crate) fn draw(
         &mut self,
@@ -144,6 +184,16 @@ impl Laws {
         x: &[f64],
         rng: &mut HostRng,
     ) -> Result<Vec<f64>> {
+        if law == Law::First
+            && matches!(self.distribution(law), Distribution::Gaussian(first) if first.diffuse.contains(&true))
+        {
+            let (Start::Initial(start) | Start::Origin(start)) = &self.model.spec().start;
+            return Err(self.model.spec().source.error(
+                start.span,
+                "a diffuse start cannot be drawn from: to simulate, give every coordinate a distribution in `initial`. \
+                 As it stands, the model can forecast from data, with the setting `method = kalman`",
+            ));
+        }
         let family =
             if let Distribution::Other(family, _) = self.distribution(law) { Some(*family) } else { None };
         let rows = x.len() / self.sizes.state;

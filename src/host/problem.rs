@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::error::{Result, fail};
 use crate::graph::{Graph, Id, Input, Op};
 use crate::model::formula::Expr;
-use crate::model::lower::Lowering;
+use crate::model::lower::{Distribution, Lowering};
 use crate::model::spec::Sizes;
 use crate::model::{Model, Params};
 use crate::suggest::did_you_mean;
@@ -33,6 +33,9 @@ pub(crate) struct Traits {
     pub(crate) has_density: bool,
     pub(crate) transition_mixes: bool,
     pub(crate) proposal_mixes: bool,
+    /// In some coordinate or all.
+    pub(crate) is_diffuse: bool,
+    pub(crate) is_linear_gaussian: bool,
 }
 
 impl Traits {
@@ -118,6 +121,9 @@ impl Problem {
             has_density: f.has_density(),
             transition_mixes: f.can_mix(graph),
             proposal_mixes: r.can_mix(graph),
+            is_diffuse: first.diffuse.contains(&true),
+            is_linear_gaussian: f.nonlinearity(graph).is_none()
+                && matches!(&g, Distribution::Gaussian(g) if g.nonlinearity(graph).is_none()),
         })
     }
 }

@@ -83,6 +83,7 @@ impl Step<'_, '_> {
         let r = self.proposal(Some(previous), &f)?;
         let (x, noise) = (self.draw(&r), self.noise()); // line 6
         let numerator = self.mixture(x, &f, reach); // line 7
+        self.model.require_density(&r);
         let denominator = r.log_density_of_draw(self.graph(), noise);
         let (n, ratio) = (self.settings.particles as f64, self.graph().sub(numerator, denominator));
         let ratio =
@@ -140,10 +141,12 @@ impl Step<'_, '_> {
     }
 
     fn own_ratio(&mut self, x: Id, f: &Gaussian, r: &Gaussian) -> Id {
-        let (noise, graph) = (self.noise(), &mut self.model.graph);
         if f.nodes() == r.nodes() {
-            return graph.number(0.0);
+            return self.graph().number(0.0);
         }
+        self.model.require_density(f);
+        self.model.require_density(r);
+        let (noise, graph) = (self.noise(), &mut self.model.graph);
         let (above, below) = (f.log_density(graph, x, None), r.log_density_of_draw(graph, noise));
         graph.sub(above, below)
     }
@@ -190,6 +193,7 @@ impl Step<'_, '_> {
     }
 
     fn mixture(&mut self, x: Id, components: &Gaussian, reach: Reach) -> Id {
+        self.model.require_density(components);
         let (log_weights, half) = (self.log_weights(), self.settings.precision == Precision::F16);
         let (value, spread) =
             components.log_mixture(self.graph(), x, log_weights, MixtureOptions { reach, half });

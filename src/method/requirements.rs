@@ -4,6 +4,7 @@ use crate::error::{Result, fail};
 use crate::graph::Input;
 use crate::host::problem::Problem;
 use crate::model::formula::Expr;
+use crate::model::spec::Start;
 use crate::settings::{Gradient, Method, Resampling, Settings};
 
 impl Problem {
@@ -31,7 +32,21 @@ impl Problem {
         };
         let refuse = |span, message: String| Err(self.model.spec().source.error(span, message));
         let transition = self.model.spec().transition.span;
-        if !traits.has_density && (is_score || is_independent || method == Method::Mpf) {
+        if traits.is_diffuse {
+            let (Start::Initial(start) | Start::Origin(start)) = &self.model.spec().start;
+            let way_out =
+                if traits.is_linear_gaussian { "use the setting `method = kalman`, or " } else { "" };
+            return refuse(
+                start.span,
+                format!(
+                    "`{method}` cannot draw particles from a diffuse start: {way_out}give every coordinate a distribution in `initial`"
+                ),
+            );
+        }
+        let is_implicit =
+            settings.gradient == Some(Gradient::Unbiased) || settings.resampling == Resampling::InverseCdf;
+        let mixes_proposal = method == Method::Mpf && (traits.is_guided || is_implicit);
+        if !traits.has_density && (is_score || is_independent || mixes_proposal) {
             return refuse(
                 transition,
                 format!(
@@ -40,9 +55,6 @@ impl Problem {
                 ),
             );
         }
-        let is_implicit =
-            settings.gradient == Some(Gradient::Unbiased) || settings.resampling == Resampling::InverseCdf;
-        let mixes_proposal = method == Method::Mpf && (traits.is_guided || is_implicit);
         let unmixable = format!("{needy} cannot mix `mvnormal`s whose `scale` depends on `x`. Use {way_out}");
         if !traits.transition_mixes && (is_score || is_independent || mixes_proposal) {
             return refuse(transition, unmixable);

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::formula::{Expr, ExprKind, too_tall};
 use super::source::{Source, Span};
-use super::spec::{Spec, Start};
+use super::spec::{NamedStart, Spec, Start};
 use super::token::is_name;
 use crate::data::{CLOCK_COLUMNS, ClockUse};
 use crate::error::{Error, Result};
@@ -69,7 +69,8 @@ impl Names {
         let mut walk = Walk { names: self, spec, lets, heights: HashMap::new(), open: Vec::new() };
         let (Start::Initial(start) | Start::Origin(start)) = &spec.start;
         let proposals = spec.proposals.iter().map(|(_, formula)| formula);
-        for formula in [start, &spec.transition, &spec.observation].into_iter().chain(proposals) {
+        let start = spec.named_start().is_none().then_some(start);
+        for formula in start.into_iter().chain([&spec.transition, &spec.observation]).chain(proposals) {
             walk.height(formula, 0)?;
         }
         for (name, formula) in &spec.lets {
@@ -82,7 +83,8 @@ impl Names {
     pub(super) fn clock_use(&self, spec: &Spec) -> ClockUse {
         let reads = |formulas: &[&Expr], name| !self.0.contains_key(name) && mentions(spec, formulas, name);
         let (Start::Initial(start) | Start::Origin(start)) = &spec.start;
-        let moves_first = matches!(spec.start, Start::Origin(_));
+        let moves_first =
+            matches!(spec.start, Start::Origin(_)) || spec.named_start() == Some(NamedStart::Stationary);
         let mut formulas = vec![start, &spec.observation];
         formulas.extend(spec.proposals.iter().map(|(_, formula)| formula));
         let outside_transition = reads(&formulas, "dt");
@@ -188,7 +190,9 @@ impl<'a> Walk<'a> {
         }
         let defined = params.iter().map(|param| &param.name).chain(lets.iter().map(|(name, _)| name));
         let known = defined.chain(&data.inputs).map(String::as_str).chain(RESERVED).chain(CLOCK_COLUMNS);
-        source.error(span, format!("unknown name `{name}`{}", did_you_mean(name, known)))
+        let is_start = matches!(&self.spec.start, Start::Initial(start) if start.span == span);
+        let starts = NamedStart::ALL.into_iter().filter(|_| is_start).map(|(word, _)| word);
+        source.error(span, format!("unknown name `{name}`{}", did_you_mean(name, known.chain(starts))))
     }
 
     fn unknown_function(&self, name: &str, call: Span) -> Error {

@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::limits::{MAX_AXES, MAX_PARAMETER_VALUES, MAX_STATE, MAX_WIDTH};
 
 const FORMAT: usize = 2;
-const MODEL_KEYS: [&str; 5] = ["state", "initial", "origin", "transition", "observation"];
+const MODEL_KEYS: [&str; 6] = ["state", "initial", "origin", "diffuse", "transition", "observation"];
 const BEGINNING: Span = Span { start: 0, end: 0 };
 
 /// Parameter files are found relative to `folder`.
@@ -45,6 +45,10 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         }
     };
 
+    if let (Some(diffuse), Start::Origin(_)) = (model.get("diffuse"), &start) {
+        return Err(diffuse.key_error("`diffuse` goes with `initial`, not with `origin`"));
+    }
+
     let (mut names, mut files) = (Names::default(), Vec::new());
     let mut defined = |table, role| {
         let items = section(table)?.0;
@@ -56,6 +60,7 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         state: state_extent(state)?,
         state_span: state.span(),
         start,
+        diffuse: model.optional("diffuse", coordinates)?.unwrap_or_default(),
         transition: required("transition")?.formula()?,
         observation: required("observation")?.formula()?,
         params: defined("params", Role::Parameter)?
@@ -110,6 +115,14 @@ fn state_extent(item: Item) -> Result<Extent> {
         (_, Some(length)) => Ok(Extent::Number(length)),
         _ => Err(item.expected(&format!("a whole number from 1 to {MAX_STATE}, or \"Y\""))),
     }
+}
+
+fn coordinates(item: Item) -> Result<Vec<(usize, Span)>> {
+    let coordinate = |item: Item| match item.as_number() {
+        Some(k) if k >= 0.0 && k.fract() == 0.0 => Ok((k as usize, item.span())),
+        _ => Err(item.expected("a list of the state's coordinates, counted from 0, such as [0, 1]")),
+    };
+    item.elements().into_iter().map(coordinate).collect()
 }
 
 fn named_formula(item: Item) -> Result<(String, Expr)> {

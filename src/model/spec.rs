@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::formula::Expr;
+use super::formula::{Expr, ExprKind};
 use super::params::Range;
 use super::source::{Source, Span};
 use super::value::Value;
@@ -16,6 +16,8 @@ pub(crate) struct Spec {
     pub(crate) state: Extent,
     pub(crate) state_span: Span,
     pub(crate) start: Start,
+    /// The coordinates that `diffuse` lists, each with its place in the file.
+    pub(crate) diffuse: Vec<(usize, Span)>,
     pub(crate) transition: Expr,
     pub(crate) observation: Expr,
     /// The `[params]` table as written; `Model::resolve` gives the values in force.
@@ -26,6 +28,25 @@ pub(crate) struct Spec {
     pub(crate) lets: Vec<(String, Expr)>,
     pub(crate) proposals: Vec<(String, Expr)>,
     pub(crate) data: DataOptions,
+}
+
+impl Spec {
+    /// What `initial` is, if it is one of the built-in words. A `[let]` of that name hides it.
+    pub(crate) fn named_start(&self) -> Option<NamedStart> {
+        let Start::Initial(Expr { kind: ExprKind::Name(name), .. }) = &self.start else { return None };
+        let (_, start) = NamedStart::ALL.into_iter().find(|(word, _)| word == name)?;
+        self.lets.iter().all(|(own, _)| own != name).then_some(start)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NamedStart {
+    Stationary,
+    Diffuse,
+}
+
+impl NamedStart {
+    pub(super) const ALL: [(&str, Self); 2] = [("stationary", Self::Stationary), ("diffuse", Self::Diffuse)];
 }
 
 /// The length of an axis: a number, or that of the state, of an observation or of the longest sequence.

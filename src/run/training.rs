@@ -100,6 +100,7 @@ impl Filter {
         let formulas = formulas.chain(spec.lets.iter().map(|(_, formula)| formula));
         let mut texts: Vec<String> =
             formulas.map(|formula| spec.source.text(formula.span).split_whitespace().collect()).collect();
+        texts.extend(spec.diffuse.iter().map(|(k, _)| format!("diffuse:{k}")));
         texts.extend(
             spec.networks.iter().map(|network| format!("{}:{}", network.name, network.activation as u8)),
         );

@@ -18,8 +18,10 @@ use crate::settings::{Method, Settings};
 
 impl Filter {
     pub(super) fn particle_states<T: Number>(&self, options: &StateOptions) -> Result<States> {
-        let has_mixture = self.problem.traits.has_mixture();
         let keeps = options.smooth || options.paths > 0;
+        let (mut problem, mut laws) = (self.problem.clone(), Laws::new(&self.problem, &self.params)?);
+        problem.traits.has_density &= !(keeps && laws.is_degenerate(&self.data)?);
+        let has_mixture = problem.traits.has_mixture();
         let mut states = States::default();
         if keeps && !has_mixture {
             if !matches!(self.settings.method, Method::Mpf | Method::Smc | Method::Iwvi) {
@@ -38,11 +40,10 @@ impl Filter {
         }
         let backward = if options.smooth && has_mixture { Backward::Smoothing } else { Backward::None };
         let needs = Needs { backward, has_gaps: true, keeps_more: false };
-        let plan = Arc::new(Plan::new(&self.problem, Settings { gradient: None, ..self.settings }, needs)?);
+        let plan = Arc::new(Plan::new(&problem, Settings { gradient: None, ..self.settings }, needs)?);
         let placement = Placement::new(&self.engine, Placement::device_for(&self.engine, &plan, 1), &plan)?;
         states.device = placement.describe();
         let mut tracker = Tracker::<T>::new(placement, &self.params, keeps.then(|| self.data.longest()))?;
-        let mut laws = Laws::new(&self.problem, &self.params)?;
         let (seed, first) = (self.choices.seed, self.choices.first_replicate);
         let replicates = options.replicates.unwrap_or(1);
         let [mut path_rng, mut forecast_rng] =

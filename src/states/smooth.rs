@@ -86,7 +86,7 @@ impl<T: Number> Tracker<T> {
             if step + 1 == steps {
                 chosen.fill_with(|| pick(&weights, uniform(rng)));
             } else if self.placement.problem().traits.has_mixture() {
-                let gaussian = laws.evaluate(Law::Transition, series.row(step + 1), &x)?;
+                let gaussian = laws.transition_density(series.row(step + 1), &x)?;
                 let bias = |(j, weight): (usize, &f64)| {
                     weight.ln() - (0..d).map(|k| gaussian[1].at(j, k).ln()).sum::<f64>()
                 };

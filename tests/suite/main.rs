@@ -10,6 +10,7 @@ mod claims;
 mod command;
 mod densities;
 mod drivers;
+mod exact;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod faults;
 mod fitting;

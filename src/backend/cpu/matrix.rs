@@ -1,5 +1,4 @@
-//! Matrix products for few rows and small matrices, where packing would cost more than it saves,
-//! and the factorisations of the host's levels.
+//! Matrix products for few rows and small matrices, where packing would cost more than it saves.
 
 use std::ops::Range;
 
@@ -177,33 +176,5 @@ pub(super) fn transpose<T: Real>(matrix: &[T], rows: usize, out: &mut [T]) {
     let columns = matrix.len() / rows;
     for (column, out) in out.chunks_exact_mut(rows).enumerate() {
         out.iter_mut().zip(matrix.chunks_exact(columns)).for_each(|(out, row)| *out = row[column]);
-    }
-}
-
-/// Gives NaN for a matrix that is not positive definite; the model's checks then say which.
-pub(super) fn cholesky<T: Real>(matrix: &[T], out: &mut [T]) {
-    let n = matrix.len().isqrt();
-    out.fill(T::ZERO);
-    for i in 0..n {
-        for j in 0..=i {
-            let known = (0..j).fold(T::ZERO, |sum, k| sum + out[i * n + k] * out[j * n + k]);
-            // Both triangles count alike, as they do in the adjoint.
-            let rest = (matrix[i * n + j] + matrix[j * n + i]) * T::of(0.5) - known;
-            out[i * n + j] = if i == j { T::of(rest.get().sqrt()) } else { rest / out[j * n + j] };
-        }
-    }
-}
-
-pub(super) fn invert_triangle<T: Real>(triangle: &[T], out: &mut [T]) {
-    let n = triangle.len().isqrt();
-    out.fill(T::ZERO);
-    for i in 0..n {
-        let (above, row) = out.split_at_mut(i * n);
-        let pivot = T::of(1.0) / triangle[i * n + i];
-        for k in 0..i {
-            let factor = -triangle[i * n + k] * pivot;
-            row.iter_mut().zip(&above[k * n..][..=k]).for_each(|(sum, value)| *sum += factor * *value);
-        }
-        row[i] = pivot;
     }
 }

@@ -2,6 +2,7 @@
 //! In f64 it runs the host's levels too, and is the oracle for everything else.
 
 mod buffer;
+mod factor;
 pub(crate) mod implicit;
 pub(super) mod interpreter;
 mod map;
@@ -15,6 +16,7 @@ mod registers;
 mod rows;
 pub(crate) mod simd;
 mod small;
+mod stein;
 
 use std::sync::Arc;
 
@@ -137,8 +139,9 @@ impl<T: Real> State<T> {
             Op::Transpose(height) => {
                 matrix::each_matrix(arg(0), rows, out, |from, out| matrix::transpose(from, height, out))
             }
-            Op::Cholesky => matrix::each_matrix(arg(0), rows, out, matrix::cholesky),
-            Op::Inverse => matrix::each_matrix(arg(0), rows, out, matrix::invert_triangle),
+            Op::Cholesky => matrix::each_matrix(arg(0), rows, out, factor::cholesky),
+            Op::Stein => stein::stein([arg(0), arg(1), arg(2)], rows, out),
+            Op::Inverse => matrix::each_matrix(arg(0), rows, out, factor::invert_triangle),
             Op::Noise => self.noise(Rows { count: n, ..rows }, out),
             Op::Pair(form, reach) | Op::PairBack(form, reach) => self.pair(task, form, reach, out),
             Op::Map(_)

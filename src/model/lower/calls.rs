@@ -269,9 +269,9 @@ impl Lowering<'_> {
             // A number is that multiple of the identity.
             self.require(
                 matrix.id,
-                Condition::Positive,
+                Condition::NotNegative,
                 formula.span,
-                &format!("`{name}` must be positive definite"),
+                &format!("`{name}` must be positive definite or 0"),
             );
             let root = if cov.is_some() { self.graph.map(Func::Sqrt, &[matrix.id]) } else { matrix.id };
             return Ok(Gaussian::new(mean, self.graph.mul(sd, root), None, sd_span));
@@ -287,11 +287,12 @@ impl Lowering<'_> {
             self.fit_width(call.span, self.graph[vector].width, n, &format!("`{name}`"))?;
         }
         let factor = if cov.is_some() {
-            let rule = format!("the covariance `{name}` must be symmetric and positive definite");
+            let rule =
+                format!("the covariance `{name}` must be symmetric and positive definite or semi-definite");
             self.require(matrix.id, Condition::Covariance, formula.span, &rule);
             self.graph.cholesky(matrix.id)
         } else {
-            let rule = format!("`{name}` must be lower triangular with a positive diagonal");
+            let rule = format!("`{name}` must be lower triangular with a positive diagonal, or zeros on it");
             self.require(matrix.id, Condition::Factor, formula.span, &rule);
             // The mask keeps the gradient off the upper triangle.
             let mask = self.graph.triangle(n, 1.0, 1.0);

@@ -9,13 +9,17 @@ pub(crate) enum Condition {
     Positive,
     NotNegative,
     Zero,
+    NotZero,
+    /// For a value that is NaN or infinite where the rule is broken, and that no user would recognise.
+    Finite,
     Probability,
     /// A whole number, 0 or more.
     Count,
     /// A whole number below this.
     Index(usize),
+    /// Symmetric and positive semi-definite.
     Covariance,
-    /// Lower triangular, with a positive diagonal.
+    /// Lower triangular, with no negative number on the diagonal.
     Factor,
 }
 
@@ -26,8 +30,25 @@ pub(crate) struct Check {
     pub(crate) span: Span,
     /// The rule in words, such as "the sd must be positive".
     pub(crate) rule: String,
+    /// What the message ends with: empty, or a way out.
+    pub(crate) remedy: &'static str,
     /// The coordinates of `value` are cells of the data, and they are to blame.
     pub(crate) about_data: bool,
+}
+
+/// A correlation matrix whose least eigenvalue is above minus this, for each coordinate, is singular but for rounding.
+const ROUNDING: f64 = 1e-13;
+
+fn is_semi_definite(matrix: &[f64]) -> bool {
+    let n = matrix.len().isqrt();
+    let sd = |k: usize| matrix[k * (n + 1)].sqrt();
+    let correlation = |k: usize, l: usize| match matrix[k * n + l] {
+        variance if k == l && variance >= 0.0 => 1.0 + ROUNDING * n as f64,
+        0.0 => 0.0,
+        covariance => covariance / sd(k) / sd(l),
+    };
+    let correlations = nalgebra::DMatrix::from_fn(n, n, correlation);
+    correlations.iter().all(|value| value.is_finite()) && correlations.cholesky().is_some()
 }
 
 impl Condition {
@@ -39,19 +60,20 @@ impl Condition {
             Self::Positive => value > 0.0,
             Self::NotNegative => value >= 0.0,
             Self::Zero => value == 0.0,
+            Self::NotZero => value != 0.0,
+            Self::Finite => true,
             Self::Probability => (0.0..=1.0).contains(&value),
             Self::Count => value >= 0.0 && value.fract() == 0.0,
             Self::Index(length) => (0.0..length as f64).contains(&value) && value.fract() == 0.0,
-            Self::Factor if k / n == k % n => value > 0.0,
+            Self::Factor if k / n == k % n => value >= 0.0,
             Self::Factor => k / n > k % n || value == 0.0,
             Self::Covariance => {
                 let scale = (values[k / n * (n + 1)] * values[k % n * (n + 1)]).abs().sqrt();
                 (value - values[k % n * n + k / n]).abs() <= 1e-4 * scale
             }
         };
-        let is_indefinite = || nalgebra::DMatrix::from_row_slice(n, n, values).cholesky().is_none();
         let broken = values.iter().enumerate().position(|entry| !holds(entry));
-        broken.or_else(|| (self == Self::Covariance && is_indefinite()).then_some(0))
+        broken.or_else(|| (self == Self::Covariance && !is_semi_definite(values)).then_some(0))
     }
 }
 
@@ -66,6 +88,12 @@ impl Check {
                 let positive = graph.map(Func::Greater, &[value, zero]);
                 graph.complement(positive)
             }
+            Condition::NotZero => {
+                let size = graph.map(Func::Abs, &[value]);
+                let has_size = graph.map(Func::Greater, &[size, zero]);
+                let broken = graph.complement(has_size);
+                return graph.sum(broken);
+            }
             Condition::Zero => graph.map(Func::Greater, &[value, zero]),
             Condition::Probability => graph.with_number(Func::Greater, value, 1.0),
             Condition::Count => {
@@ -73,7 +101,11 @@ impl Check {
                 graph.map(Func::Greater, &[value, whole])
             }
             // Indices and matrices never vary by particle.
-            Condition::NotNegative | Condition::Index(_) | Condition::Covariance | Condition::Factor => zero,
+            Condition::NotNegative
+            | Condition::Finite
+            | Condition::Index(_)
+            | Condition::Covariance
+            | Condition::Factor => zero,
         };
         let broken = graph.add(negative, excess);
         graph.sum(broken)
@@ -82,17 +114,44 @@ impl Check {
 
 impl Lowering<'_> {
     pub(super) fn require(&mut self, value: Id, condition: Condition, span: Span, rule: &str) {
+        self.require_or(value, condition, span, rule, "");
+    }
+
+    pub(super) fn require_or(
+        &mut self,
+        value: Id,
+        condition: Condition,
+        span: Span,
+        rule: &str,
+        remedy: &'static str,
+    ) {
         let value = match condition {
-            Condition::Positive | Condition::NotNegative => self.graph.sign_source(value),
+            Condition::Positive | Condition::NotNegative | Condition::NotZero => {
+                self.graph.sign_source(value)
+            }
             _ => Some(value),
         };
         if let Some(value) = value {
-            self.push_check(Check { value, condition, span, rule: rule.to_owned(), about_data: false });
+            self.push_check(Check {
+                value,
+                condition,
+                span,
+                rule: rule.to_owned(),
+                remedy,
+                about_data: false,
+            });
         }
     }
 
     pub(super) fn require_of_data(&mut self, value: Id, condition: Condition, span: Span, rule: &str) {
-        self.push_check(Check { value, condition, span, rule: rule.to_owned(), about_data: true });
+        self.push_check(Check {
+            value,
+            condition,
+            span,
+            rule: rule.to_owned(),
+            remedy: "",
+            about_data: true,
+        });
     }
 
     fn push_check(&mut self, check: Check) {

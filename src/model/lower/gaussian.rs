@@ -1,10 +1,8 @@
-//! Gaussians as graph nodes: draws, densities, mixtures and products.
+//! Gaussians as graph nodes: draws, densities and mixtures.
 
 use std::f64::consts::{LN_2, LOG2_E};
 
-use super::{Condition, Lowering};
-use crate::error::Result;
-use crate::graph::{Func, Graph, Id, Level, Op, Reach};
+use crate::graph::{Func, Graph, Id, Op, Reach};
 use crate::model::source::Span;
 
 const HALF_LOG_TAU: f64 = 0.918_938_533_204_672_7;
@@ -18,6 +16,9 @@ pub(crate) struct Gaussian {
     pub(crate) factor: Option<Id>,
     /// For a state's distribution, the coordinates whose sd is the constant 0; else empty.
     pub(crate) deterministic: Vec<bool>,
+    /// For the first state, the coordinates that are unknown, or empty if none is. They stand here as
+    /// independent standard normals.
+    pub(crate) diffuse: Vec<bool>,
     /// Where the sd is written.
     pub(crate) span: Span,
 }
@@ -31,7 +32,7 @@ pub(crate) struct MixtureOptions {
 
 impl Gaussian {
     pub(super) fn new(mean: Id, sd: Id, factor: Option<Id>, span: Span) -> Self {
-        Self { mean, sd, factor, deterministic: Vec::new(), span }
+        Self { mean, sd, factor, deterministic: Vec::new(), diffuse: Vec::new(), span }
     }
 
     pub(super) fn width(&self, graph: &Graph) -> usize {
@@ -52,6 +53,15 @@ impl Gaussian {
         self.factor.is_none() || !graph.varies(self.sd)
     }
 
+    /// Why this is not N(A x + b, Q), if it is not.
+    pub(crate) fn nonlinearity(&self, graph: &Graph) -> Option<&'static str> {
+        if !graph.is_affine(self.mean) {
+            return Some("this mean is not linear in `x`");
+        }
+        graph.varies(self.sd).then_some("this sd depends on `x`")
+    }
+
+    /// As far as the formulas tell: an sd may still be 0, or a covariance singular, for some values.
     pub(crate) fn has_density(&self) -> bool {
         !self.deterministic.contains(&true)
     }
@@ -64,7 +74,7 @@ impl Gaussian {
         graph.mul(self.sd, root)
     }
 
-    fn covariance(&self, graph: &mut Graph, n: usize) -> Id {
+    pub(super) fn covariance(&self, graph: &mut Graph, n: usize) -> Id {
         let mut root = graph.diagonal_matrix(self.sd, n);
         if let Some(factor) = self.factor {
             root = graph.mat_mul(root, factor, n);
@@ -152,13 +162,13 @@ impl Gaussian {
     }
 
     /// 1 for each coordinate that is random, unless all are.
-    fn random_mask(&self, graph: &mut Graph) -> Option<Id> {
+    pub(super) fn random_mask(&self, graph: &mut Graph) -> Option<Id> {
         (!self.has_density())
             .then(|| graph.literal(self.deterministic.iter().map(|&fixed| f64::from(!fixed))))
     }
 
     /// The marginal of the coordinates where `mask` is 1, with independent unit normals in the others.
-    fn marginal(&self, graph: &mut Graph, mask: Id, d: usize) -> Self {
+    pub(super) fn marginal(&self, graph: &mut Graph, mask: Id, d: usize) -> Self {
         let one = graph.number(1.0);
         let is_zero_somewhere = !self.has_density();
         let sd = if is_zero_somewhere { graph.map(Func::Select, &[mask, self.sd, one]) } else { self.sd };
@@ -246,114 +256,5 @@ impl Gaussian {
             return (value, spread);
         }
         (graph.sub(value, normaliser), spread)
-    }
-}
-
-impl Lowering<'_> {
-    pub(super) fn fit_factor(&self, gaussian: &Gaussian, wanted: usize, what: &str) -> Result<()> {
-        gaussian
-            .factor
-            .map_or(Ok(()), |_| self.fit_width(gaussian.span, gaussian.width(&self.graph), wanted, what))
-    }
-
-    /// Requires a positive sd. For a state it may be the constant 0 in some coordinates, which are returned.
-    pub(super) fn require_spread(&mut self, gaussian: &Gaussian, is_state: bool) -> Vec<bool> {
-        let entries = &self.params.entries;
-        let fixed = |index: usize| entries[index].fixed.then(|| entries[index].values.as_slice());
-        let zeros = if is_state { self.graph.zeros(gaussian.sd, fixed) } else { vec![false] };
-        let text = self.spec.source.text(gaussian.span);
-        let mut sd = gaussian.sd;
-        if zeros.contains(&true) {
-            let mask = self.graph.literal(zeros.iter().map(|&zero| f64::from(zero)));
-            let still_zero = self.graph.masked(mask, sd);
-            let rule =
-                format!("the sd `{text}` must stay 0 in the coordinates that were built as deterministic");
-            self.require(still_zero, Condition::Zero, gaussian.span, &rule);
-            sd = self.graph.add(sd, mask);
-        }
-        if !self.checked.contains(&sd) {
-            self.require(
-                sd,
-                Condition::Positive,
-                gaussian.span,
-                &format!("the sd `{text}` must be positive"),
-            );
-        }
-        zeros.into_iter().cycle().take(self.sizes.state).collect()
-    }
-
-    /// Makes `proposal` agree with `prior` in the coordinates that the model does not draw.
-    pub(super) fn follow_deterministic(
-        &mut self,
-        mut proposal: Gaussian,
-        prior: &Gaussian,
-        span: Span,
-    ) -> Result<Gaussian> {
-        if proposal
-            .deterministic
-            .iter()
-            .zip(&prior.deterministic)
-            .any(|(&proposed, &modelled)| proposed && !modelled)
-        {
-            return self
-                .refuse(span, "this proposal has an sd of 0 in a coordinate that the model draws at random");
-        }
-        if proposal.nodes() == prior.nodes() || prior.has_density() {
-            return Ok(proposal);
-        }
-        if proposal.factor.is_some() {
-            return self.refuse(span, "with deterministic coordinates, a proposal must be a `normal`");
-        }
-        if let Some(mask) = prior.random_mask(&mut self.graph) {
-            proposal.mean = self.graph.map(Func::Select, &[mask, proposal.mean, prior.mean]);
-            proposal.sd = self.graph.masked(mask, proposal.sd);
-            proposal.deterministic.clone_from(&prior.deterministic);
-        }
-        Ok(proposal)
-    }
-
-    /// The normalised product, in the form of a Kalman update, which takes an sd of 0 too.
-    pub(super) fn product(&mut self, a: &Gaussian, b: &Gaussian, span: Span) -> Result<Gaussian> {
-        let (width_a, width_b) = (a.width(&self.graph), b.width(&self.graph));
-        let n = width_a.max(width_b);
-        if width_a.min(width_b) != 1 && width_a != width_b {
-            return self
-                .refuse(span, format!("the sizes do not fit: Gaussians of size {width_a} and {width_b}"));
-        }
-        self.require_spread(a, true);
-        self.require_spread(b, true);
-        let graph = &mut self.graph;
-        let gap = graph.sub(b.mean, a.mean);
-        if a.factor.is_none() && b.factor.is_none() {
-            let (variance_a, variance_b) = (graph.square(a.sd), graph.square(b.sd));
-            let variance = graph.add(variance_a, variance_b);
-            let root = graph.map(Func::Sqrt, &[variance]);
-            let share = graph.div(a.sd, root);
-            let gain = graph.square(share);
-            let shift = graph.mul(gap, gain);
-            let sd = graph.mul(share, b.sd);
-            // Both factors were checked above, so their product needs no check for each particle.
-            self.checked.insert(sd);
-            return Ok(Gaussian::new(graph.add(shift, a.mean), sd, None, span));
-        }
-        if graph[a.sd].level.max(graph[b.sd].level) == Level::Particle {
-            return self.refuse(span, "in a product with an `mvnormal`, no sd or scale may depend on `x`");
-        }
-        let (cov_a, cov_b) = (a.covariance(graph, n), b.covariance(graph, n));
-        let sum = graph.add(cov_a, cov_b);
-        let root = graph.cholesky(sum);
-        let inverse = graph.inverse(root);
-        let inverse_t = graph.transpose(inverse, n);
-        let gain = graph.sandwich(cov_a, inverse_t, inverse);
-        let (covariance, gap) = (graph.mat_mul(gain, cov_b, n), graph.widen(gap, n));
-        let (shift, factor) = (graph.mat_vec(gain, gap), graph.cholesky(covariance));
-        let product = Gaussian::new(graph.add(shift, a.mean), graph.number(1.0), Some(factor), span);
-        self.require(
-            factor,
-            Condition::Factor,
-            span,
-            "this product must have a positive definite covariance",
-        );
-        Ok(product)
     }
 }

@@ -4,6 +4,8 @@ mod calls;
 mod check;
 mod gaussian;
 mod observation;
+mod spread;
+mod start;
 
 use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
@@ -98,7 +100,7 @@ impl<'a> Lowering<'a> {
     pub(crate) fn first(&mut self) -> Result<(Gaussian, Option<Id>)> {
         self.scope = Scope::default();
         match &self.spec.start {
-            Start::Initial(formula) => Ok((self.state_distribution(formula)?, None)),
+            Start::Initial(formula) => Ok((self.initial(formula)?, None)),
             Start::Origin(formula) => {
                 self.scope.before_step = true;
                 let origin = self.vector(formula)?;
@@ -147,10 +149,15 @@ impl<'a> Lowering<'a> {
     }
 
     fn state_distribution(&mut self, formula: &Expr) -> Result<Gaussian> {
-        let mut gaussian = self.gaussian(formula)?;
-        self.fit_width(formula.span, gaussian.width(&self.graph), self.sizes.state, "the state")?;
+        let gaussian = self.gaussian(formula)?;
+        self.fit_state(gaussian, formula.span)
+    }
+
+    fn fit_state(&mut self, mut gaussian: Gaussian, span: Span) -> Result<Gaussian> {
+        self.fit_width(span, gaussian.width(&self.graph), self.sizes.state, "the state")?;
         self.fit_factor(&gaussian, self.sizes.state, "the state")?;
-        gaussian.deterministic = self.require_spread(&gaussian, true);
+        let zeros = self.require_spread(&gaussian, true);
+        gaussian.deterministic = zeros.into_iter().cycle().take(self.sizes.state).collect();
         Ok(gaussian)
     }
 

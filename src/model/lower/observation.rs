@@ -55,7 +55,10 @@ impl Lowering<'_> {
         let y = self.graph.input(Input::Observed, width);
         let present = gaps.then(|| self.graph.input(Input::Present, width));
         let (family, span) = match self.observation(x)? {
-            Distribution::Gaussian(gaussian) => return Ok(gaussian.log_density(&mut self.graph, y, present)),
+            Distribution::Gaussian(gaussian) => {
+                self.require_noise(&gaussian);
+                return Ok(gaussian.log_density(&mut self.graph, y, present));
+            }
             Distribution::Other(family, span) => (family, span),
         };
         if !matches!(family, Family::StudentT { .. }) {
