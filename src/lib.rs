@@ -85,6 +85,7 @@ pub use run::builder::FilterBuilder;
 pub use run::engine::{Engine, EngineOptions};
 pub use run::estimate::Estimate;
 pub use run::filter::Filter;
+pub use run::pilot::Choice;
 pub use settings::{Device, Gradient, Method, Precision, Resampling};
 pub use states::{SimulateOptions, Simulation, StateOptions, StateRow, States, Stream, Trajectory};
 pub use warning::Warning;

@@ -51,6 +51,10 @@ keywords! {
         Dpf = "dpf",
         /// The exact answer, for a model that is linear and Gaussian.
         Kalman = "kalman",
+        /// Particles that are steered by all the data, with no proposal to write (Guarniero et al. 2017).
+        Lookahead = "lookahead",
+        /// Short pilot runs choose among `lookahead`, the bootstrap filter and `kalman`, and choose N.
+        Auto = "auto",
     }
 }
 
@@ -79,10 +83,12 @@ keywords! {
         Unbiased = "unbiased",
         /// Of log p(y) itself, consistently as N grows.
         Score = "score",
+        /// Of log p(y) too, through the particles' paths, so with no need of a transition density.
+        Path = "path",
     }
 }
 
-const DEFAULT_PARTICLES: usize = 1024;
+pub(crate) const DEFAULT_PARTICLES: usize = 1024;
 const DEFAULT_PERMUTATIONS: usize = 4;
 
 /// What a caller asked for; `None` leaves the choice to the job.
@@ -100,6 +106,8 @@ pub(crate) struct Choices {
     pub(crate) precision: Precision,
     pub(crate) seed: u64,
     pub(crate) first_replicate: u64,
+    /// Whether `Method::Auto` made these choices.
+    pub(crate) is_chosen: bool,
 }
 
 /// Choices that go together, with the defaults filled in.
@@ -114,12 +122,17 @@ pub(crate) struct Settings {
     pub(crate) tolerance: f64,
     pub(crate) gradient: Option<Gradient>,
     pub(crate) precision: Precision,
+    pub(crate) is_chosen: bool,
 }
 
 impl Choices {
-    /// The Kalman filter draws nothing, so no proposal can stand in its way.
+    /// No proposal can stand in the way of a method that has no use for one.
     pub(crate) fn proposal_to_use(&self) -> Option<&str> {
-        if self.method == Method::Kalman { Some("bootstrap") } else { self.proposal.as_deref() }
+        if matches!(self.method, Method::Kalman | Method::Lookahead | Method::Auto) {
+            Some("bootstrap")
+        } else {
+            self.proposal.as_deref()
+        }
     }
 
     pub(crate) fn settle(&self) -> Result<Settings> {
@@ -133,12 +146,13 @@ impl Choices {
             } else {
                 Resampling::Systematic
             }),
-            ess_threshold: self.ess_threshold.unwrap_or(1.0),
+            ess_threshold: self.ess_threshold.unwrap_or(if method == Method::Lookahead { 0.5 } else { 1.0 }),
             permutations: self.permutations.unwrap_or(DEFAULT_PERMUTATIONS.min(particles)),
             epsilon: self.epsilon.unwrap_or(0.5),
             tolerance: self.tolerance.unwrap_or(1e-3),
             gradient: self.gradient,
             precision: self.precision,
+            is_chosen: self.is_chosen,
         };
         if self.permutations.is_some() && method != Method::Ipf {
             fail!(Usage, "the setting `permutations` is for `ipf`, not `{method}`");
@@ -147,6 +161,12 @@ impl Choices {
             fail!(
                 Usage,
                 "the setting `transport_epsilon` and the setting `transport_tolerance` are for `dpf`, not `{method}`"
+            );
+        }
+        if method == Method::Auto && self.proposal.as_deref().is_some_and(|name| name != "bootstrap") {
+            fail!(
+                Usage,
+                "`auto` uses no proposal of the model's: name a method too, such as the setting `method = mpf`"
             );
         }
         settings.check_ranges()?;
@@ -190,6 +210,15 @@ impl Settings {
             (Method::Kalman, Some(_), _) => {
                 "`kalman` has no gradient and cannot fit: use `mpf`, whose `score` gradient estimates the same thing".into()
             }
+            (Method::Lookahead | Method::Auto, _, Resampling::InverseCdf) => {
+                format!("`inverse-cdf` names no ancestor, which `{method}` needs: use `mpf`, or another resampling")
+            }
+            (Method::Lookahead | Method::Auto, Some(gradient @ (Gradient::Unbiased | Gradient::Score)), _) => {
+                format!("`{method}` has no `{gradient}` gradient: use `path`, which is that of log p(y)")
+            }
+            (Method::Mpf | Method::Tmc | Method::Ipf | Method::Dpf, Some(Gradient::Path), _) => format!(
+                "`path` follows each particle's own ancestor, which `{method}` does not: use `lookahead` or `smc`"
+            ),
             (Method::Smc, Some(Gradient::Unbiased), _) => {
                 "`smc` has no `unbiased` gradient, since its weights depend on a discrete ancestor: use `mpf`, or `biased`".into()
             }
@@ -220,6 +249,7 @@ impl Settings {
     }
 
     pub(crate) fn resamples(&self) -> bool {
-        matches!(self.method, Method::Mpf | Method::Smc | Method::Dpf) && self.ess_threshold > 0.0
+        matches!(self.method, Method::Mpf | Method::Smc | Method::Dpf | Method::Lookahead)
+            && self.ess_threshold > 0.0
     }
 }

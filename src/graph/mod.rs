@@ -7,6 +7,7 @@ mod analysis;
 pub(crate) mod code;
 mod factor;
 mod mixture;
+mod offsets;
 mod op;
 mod reverse;
 
@@ -69,7 +70,9 @@ impl Graph {
     pub(crate) fn input(&mut self, input: Input, width: usize) -> Id {
         let level = match input {
             Input::Param(_) => Level::Constant,
-            Input::Time | Input::Observed | Input::Present | Input::Covariates => Level::Step,
+            Input::Time | Input::Observed | Input::Present | Input::Covariates | Input::Guide(_) => {
+                Level::Step
+            }
             Input::Seed(feed) => self[feed].level,
             _ => Level::Particle,
         };

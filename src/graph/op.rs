@@ -27,6 +27,8 @@ pub(crate) enum Input {
     /// 1 where y is present, else 0.
     Present,
     Covariates,
+    /// Part of the row that the host has worked out for this step, from this offset on.
+    Guide(usize),
     /// The previous particles.
     State,
     /// Their normalised log weights.

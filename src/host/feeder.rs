@@ -140,6 +140,7 @@ impl Feeder {
     ) -> Result<()> {
         let frame = Frame { rows: rows.len(), ..ONE_ROW };
         let stride = self.levels.particle.step_width();
+        let guide_width = series.guide.len() / series.steps;
         self.step.set_frame(frame);
         for &(input, id) in &program.inputs {
             let width = self.levels.graph[id].width;
@@ -159,6 +160,9 @@ impl Feeder {
                     Input::Present => from_y(|y| f64::from(!y.is_nan())),
                     Input::Time => out[0] = (series.first_step + row) as f64,
                     Input::Covariates => out.copy_from_slice(&series.inputs[row * width..][..width]),
+                    Input::Guide(offset) => {
+                        out.copy_from_slice(&series.guide[row * guide_width + offset..][..width])
+                    }
                     Input::Seed(_) => out.copy_from_slice(&seed[row * stride..][..width]),
                     other => unreachable!("{other:?} is no input of the step level"),
                 }

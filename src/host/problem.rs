@@ -18,7 +18,7 @@ pub(crate) struct Problem {
     pub(crate) declared: Params,
     /// Where the proposal stands in the model's list; `None` for the bootstrap.
     proposal: Option<usize>,
-    is_stream: bool,
+    pub(crate) is_stream: bool,
     pub(crate) traits: Traits,
 }
 

@@ -26,6 +26,8 @@ pub(crate) struct Series<'a> {
     pub(crate) observed: &'a [f64],
     /// A row for each step.
     pub(crate) inputs: &'a [f64],
+    /// A row for each step, for programs that read `Input::Guide`; else empty.
+    pub(crate) guide: &'a [f64],
 }
 
 impl<'a> Series<'a> {
@@ -37,6 +39,7 @@ impl<'a> Series<'a> {
             steps: data.length(sequence),
             observed: data.values(sequence),
             inputs: data.inputs(sequence),
+            guide: &[],
         }
     }
 
@@ -50,6 +53,7 @@ impl<'a> Series<'a> {
             steps: rows.len(),
             observed: part(self.observed),
             inputs: part(self.inputs),
+            guide: part(self.guide),
             ..self
         }
     }
@@ -65,7 +69,7 @@ impl<'a> Series<'a> {
 
     /// The place of the first step.
     pub(crate) fn place(self) -> Place<'a> {
-        Place { origin: self.origin, sequence: self.sequence, step: self.first_step, column: None, set: None }
+        Place::new(self.origin, self.sequence, self.first_step)
     }
 }
 
@@ -81,6 +85,10 @@ pub(crate) struct Place<'a> {
 }
 
 impl<'a> Place<'a> {
+    pub(crate) fn new(origin: Origin<'a>, sequence: usize, step: usize) -> Self {
+        Self { origin, sequence, step, column: None, set: None }
+    }
+
     /// Makes `error` carry this place.
     pub(crate) fn mark(self, error: Error) -> Error {
         error.at(self.sequence, self.step).in_set(self.set)

@@ -2,6 +2,7 @@
 //! their mean is the step's factor of p̂.
 
 use super::kind::{Ancestry, Coverage};
+use super::twisted::{Guide, Tilted};
 use crate::error::Result;
 use crate::graph::{Func, Graph, Id, Input, Op, Reach};
 use crate::host::problem::Problem;
@@ -27,6 +28,9 @@ pub(super) struct Step<'a, 'b> {
 impl Step<'_, '_> {
     /// Lines 1 and 2 of every algorithm.
     pub(super) fn first(&mut self) -> Result<Weighted> {
+        if self.settings.method == Method::Lookahead {
+            return self.look_ahead(None);
+        }
         let (prior, origin) = self.model.first()?;
         let proposal = self.proposal(origin, &prior)?;
         let x = self.draw(&proposal);
@@ -36,6 +40,7 @@ impl Step<'_, '_> {
 
     pub(super) fn later(&mut self, ancestry: Ancestry) -> Result<Weighted> {
         match (self.settings.method, ancestry) {
+            (Method::Lookahead, _) => self.look_ahead(Some(ancestry)),
             (Method::Tmc, _) if self.coverage != Coverage::Unguided => self.independent(Reach::All),
             (Method::Ipf, _) if self.coverage != Coverage::Unguided => {
                 self.independent(Reach::Band(self.settings.permutations))
@@ -52,7 +57,31 @@ impl Step<'_, '_> {
     fn sequential(&mut self) -> Result<Weighted> {
         let previous = self.previous();
         let ancestor = self.graph().across(Op::Gather, previous); // line 6
-        self.extend(ancestor) // lines 7 and 8
+        let extended = self.extend(ancestor)?; // lines 7 and 8
+        Ok(self.inheriting(extended, Ancestry::Drawn))
+    }
+
+    /// The twisted filter. Particles are offsets from the most probable path. Each is weighed by how well it
+    /// will explain the data ahead, and the next step takes that guess back.
+    fn look_ahead(&mut self, ancestry: Option<Ancestry>) -> Result<Weighted> {
+        let guide = Guide::new(&mut self.model.graph, self.model.sizes.state);
+        let ancestor = ancestry.map(|ancestry| self.ancestor(ancestry));
+        let f = match ancestor.map(|offset| self.model.graph.add(offset, guide.path_before)) {
+            Some(before) => self.model.transition(before)?,
+            None => self.model.first()?.0,
+        };
+        let Tilted { offset, log_ratio } = guide.draw(self.graph(), &f, ancestor);
+        let x = self.graph().add(offset, guide.path);
+        let g = self.model.log_observation(x, self.coverage != Coverage::Complete)?;
+        let graph = self.graph();
+        let mut guess = guide.ahead.at(graph, offset);
+        if let Some(ancestor) = ancestor {
+            let old_guess = guide.ahead_before.at(graph, ancestor);
+            guess = graph.sub(guess, old_guess);
+        }
+        let terms = [guess, log_ratio, graph.recentred(g, &[offset])];
+        let weighted = Weighted { x: offset, log_weight: graph.total(&terms) };
+        Ok(ancestry.map_or(weighted, |ancestry| self.inheriting(weighted, ancestry)))
     }
 
     /// Algorithm 2, the marginal particle filter.
@@ -93,11 +122,39 @@ impl Step<'_, '_> {
 
     /// No resampling: each particle goes on by itself, and keeps its weight.
     fn importance(&mut self) -> Result<Weighted> {
-        let (previous, log_weights, n) =
-            (self.previous(), self.log_weights(), self.settings.particles as f64);
-        let Weighted { x, log_weight } = self.extend(previous)?;
-        let kept = self.graph().offset(log_weights, n.ln());
-        Ok(Weighted { x, log_weight: self.graph().add(log_weight, kept) })
+        let previous = self.previous();
+        let extended = self.extend(previous)?;
+        Ok(self.inheriting(extended, Ancestry::Kept))
+    }
+
+    /// In a lane that does not resample, each particle is its own ancestor.
+    fn ancestor(&mut self, ancestry: Ancestry) -> Id {
+        let previous = self.previous();
+        if ancestry == Ancestry::Kept { previous } else { self.graph().across(Op::Gather, previous) }
+    }
+
+    /// Adds what a particle takes over from its ancestor: its weight, unless it was drawn by that weight. Then it
+    /// takes nothing but, for `path`, the gradient of the weight's log (Ścibior and Wood 2021).
+    fn inheriting(&mut self, weighted: Weighted, ancestry: Ancestry) -> Weighted {
+        let Settings { particles, gradient, .. } = self.settings;
+        let log_weights = self.log_weights();
+        let graph = self.graph();
+        let kept = graph.offset(log_weights, (particles as f64).ln());
+        let mut drawn = graph.number(0.0);
+        if gradient == Some(Gradient::Path) {
+            let chosen = graph.across(Op::Gather, log_weights);
+            let held = graph.hold(chosen);
+            drawn = graph.sub(chosen, held);
+        }
+        let inherited = match ancestry {
+            Ancestry::Kept => kept,
+            Ancestry::Drawn => drawn,
+            Ancestry::Mixed => {
+                let resampled = graph.input(Input::Resampled, 1);
+                graph.map(Func::Select, &[resampled, drawn, kept])
+            }
+        };
+        Weighted { log_weight: graph.add(weighted.log_weight, inherited), ..weighted }
     }
 
     /// Algorithm 1 with a transport plan's barycentres for ancestors.

@@ -4,3 +4,4 @@ mod algorithms;
 pub(crate) mod kind;
 pub(crate) mod plan;
 mod requirements;
+mod twisted;

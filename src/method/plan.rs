@@ -9,9 +9,14 @@ use crate::error::Result;
 use crate::graph::code::{Code, Program, Request};
 use crate::graph::{Func, Graph, Id, Input, Level, Op};
 use crate::host::levels::Levels;
+use crate::host::local::LocalPlan;
 use crate::host::problem::Problem;
+use crate::host::twist::Twister;
 use crate::model::lower::{Check, Lowering};
-use crate::settings::{Gradient, Settings};
+use crate::settings::{Gradient, Method, Settings};
+
+/// Weighing and resampling a particle, in operations on one number.
+const HOST_WORK: f64 = 12.0;
 
 /// What the backward pass is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +74,8 @@ pub(crate) struct Plan {
     pub(crate) settings: Settings,
     pub(crate) needs: Needs,
     pub(crate) levels: Arc<Levels>,
+    /// For `lookahead`: what finds its twist.
+    pub(crate) local: Option<Arc<LocalPlan>>,
     /// By record, then by ancestry.
     steps: Vec<[Option<StepPlan>; 3]>,
     /// The ports of the previous particles and of their adjoint.
@@ -118,7 +125,10 @@ impl Plan {
             [Input::State, Input::StateAdjoint].map(|input| lowering.graph.input(input, d));
         code.ports.extend([(state, d), (state_adjoint, d)]);
         let levels = Arc::new(Levels::new(lowering, code, &checks, &|input| is_learned(problem, input)));
-        Ok(Self { problem: problem.clone(), settings, needs, levels, steps, state, state_adjoint })
+        let local = (settings.method == Method::Lookahead)
+            .then(|| LocalPlan::new(problem, needs.has_gaps))
+            .transpose()?;
+        Ok(Self { problem: problem.clone(), settings, needs, levels, local, steps, state, state_adjoint })
     }
 
     pub(crate) fn step(&self, kind: StepKind, ancestry: Ancestry) -> &StepPlan {
@@ -132,6 +142,19 @@ impl Plan {
         let saved = |step: &StepPlan| step.saved.iter().map(|&id| self.levels.graph[id].width).sum();
         // Besides the particle: its weight, the log of that, and its ancestor.
         self.problem.sizes.state + 3 + self.steps.iter().flatten().flatten().map(saved).max().unwrap_or(0)
+    }
+
+    /// The memory of the host's levels for each worker, with the twist of a sequence of `steps` steps.
+    pub(crate) fn host_bytes(&self, steps: usize) -> f64 {
+        let twist =
+            |local: &Arc<LocalPlan>| local.host_bytes() + steps as f64 * Twister::step_bytes(local.state);
+        self.levels.host_bytes() + self.local.as_ref().map_or(0.0, twist)
+    }
+
+    /// About how many operations one particle takes in a usual step, with the host's share.
+    pub(crate) fn particle_step_work(&self) -> f64 {
+        let kinds = self.steps.iter().flatten().flatten().count();
+        self.levels.particle.row_cost(self.settings.particles).1 as f64 / kinds as f64 + HOST_WORK
     }
 
     pub(crate) fn lane_work(&self) -> Work {

@@ -26,16 +26,21 @@ impl Problem {
         let is_independent = matches!(method, Method::Tmc | Method::Ipf);
         let needy = if is_score { "the `score` gradient".to_owned() } else { format!("`{method}`") };
         let way_out = if is_score {
-            "the setting `method = smc` with the setting `gradient = biased`"
+            "the setting `gradient = path`, with the setting `method = lookahead` or the setting `method = smc`"
+        } else if self.is_stream {
+            "the setting `method = smc`"
         } else {
-            "the setting `method = smc` or the setting `method = iwvi`"
+            "the setting `method = lookahead` or the setting `method = smc`"
         };
         let refuse = |span, message: String| Err(self.model.spec().source.error(span, message));
         let transition = self.model.spec().transition.span;
-        if traits.is_diffuse {
+        if traits.is_diffuse && method != Method::Lookahead {
             let (Start::Initial(start) | Start::Origin(start)) = &self.model.spec().start;
-            let way_out =
-                if traits.is_linear_gaussian { "use the setting `method = kalman`, or " } else { "" };
+            let way_out = match (traits.is_linear_gaussian, self.is_stream) {
+                (true, _) => "use the setting `method = kalman`, or ",
+                (false, false) => "use the setting `method = lookahead`, or ",
+                (false, true) => "",
+            };
             return refuse(
                 start.span,
                 format!(

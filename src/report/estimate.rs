@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::format::{aligned, counted, duration, nats, param_lines, with_error};
-use crate::{Estimate, Method};
+use crate::{Estimate, Gradient, Method};
 
 /// An [`Estimate`] that displays as the text of `vmpf bound`, and serializes as its JSON.
 ///
@@ -57,8 +57,20 @@ impl<'a> EstimateReport<'a> {
         });
         if let Some(gradient) = &estimate.gradient {
             object["gradient"] = json!(gradient);
+            object["estimator"] = json!(self.estimator());
+            object["gradient_of"] = json!(if self.is_of_likelihood() { "log_likelihood" } else { "bound" });
         }
         object
+    }
+
+    fn estimator(&self) -> String {
+        let estimator = self.estimate.estimator.filter(|_| self.estimate.method != Method::Kalman);
+        estimator.map_or("exact".to_owned(), |estimator| estimator.to_string())
+    }
+
+    fn is_of_likelihood(&self) -> bool {
+        self.estimate.method == Method::Kalman
+            || matches!(self.estimate.estimator, Some(Gradient::Score | Gradient::Path))
     }
 
     /// The text, without the gradient.
@@ -104,7 +116,9 @@ impl fmt::Display for EstimateReport<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.summary())?;
         if let Some(gradient) = &self.estimate.gradient {
-            write!(out, "\n{}", param_lines("gradient", gradient.iter(), |_| ""))?;
+            let of = if self.is_of_likelihood() { "log p(y)" } else { "the bound" };
+            let heading = format!("gradient of {of} ({})", self.estimator());
+            write!(out, "\n{}", param_lines(&heading, gradient.iter(), |_| ""))?;
         }
         Ok(())
     }

@@ -6,10 +6,11 @@ use std::sync::{Mutex, PoisonError};
 
 use super::job::{Job, Piece, Shape};
 use super::placement::{Number, Placement};
-use super::sweep::LowestEss;
+use super::review::Review;
 use super::worker::{ParamGradient, PieceResult, Worker};
 use crate::backend::gpu::{Capacity, Gpu, GpuMachine};
 use crate::error::Result;
+use crate::host::twist::GuideLayout;
 use crate::limits::check_memory;
 use crate::method::plan::Backward;
 
@@ -26,7 +27,7 @@ const POOL_WORK: f64 = 2e6;
 const WAITING_NUMBERS: usize = 1 << 21;
 /// Of those, a piece takes this many, and this many more for each lane.
 const RESULT_NUMBERS: usize = 64;
-const RESULT_NUMBERS_PER_LANE: usize = 3;
+const RESULT_NUMBERS_PER_LANE: usize = 16;
 /// A lane's log p̂, by sequence and summed.
 const RESULT_BYTES_PER_LANE: f64 = 16.0;
 /// The workers that a GPU keeps busy: one on the device, and one on the host.
@@ -49,9 +50,7 @@ pub(super) struct Outcome {
     pub(super) log_estimates: Vec<f64>,
     /// Summed over all lanes.
     pub(super) gradient: ParamGradient,
-    pub(super) lowest_ess: LowestEss,
-    pub(super) lowest_ess_sequence: usize,
-    pub(super) f16_mean_square: f64,
+    pub(super) review: Review,
 }
 
 /// A [`Batch`] of either number type.
@@ -86,7 +85,8 @@ impl<T: Number> Batch<T> {
     /// Of the feeds of one set on one sequence, and of their adjoints if there are any.
     fn feed_bytes(&self, job: &Job<'_>) -> f64 {
         let code = &self.placement.plan.levels.particle;
-        let feeds = job.data.longest() * (code.step_width() + STEP_BOOKKEEPING)
+        let guide = self.placement.plan.local.as_ref().map_or(0, |local| GuideLayout::new(local.state).width);
+        let feeds = job.data.longest() * (code.step_width() + guide + STEP_BOOKKEEPING)
             + CONSTANT_COPIES * code.constants.width;
         feeds as f64 * FEED_BYTES * if self.keeps_steps() { 2.0 } else { 1.0 }
     }
@@ -123,7 +123,7 @@ impl<T: Number> Batch<T> {
         let Placement { engine, gpu, plan, parallel } = &self.placement;
         let piece_bytes = shape.lanes() as f64 * self.lane_bytes(job)
             + shape.feeds() as f64 * self.feed_bytes(job)
-            + plan.levels.host_bytes();
+            + plan.host_bytes(job.data.longest());
         let work = plan.lane_work().total * (shape.lanes() * pieces) as f64 * job.data.longest() as f64;
         let wanted = match gpu {
             Some(_) => GPU_WORKERS,
@@ -169,9 +169,7 @@ impl<T: Number> Batch<T> {
         let blank = Outcome {
             log_estimates: vec![0.0; job.sequences.len() * job.replicates],
             gradient: Vec::new(),
-            lowest_ess: LowestEss::default(),
-            lowest_ess_sequence: 0,
-            f16_mean_square: 0.0,
+            review: Review::default(),
         };
         let mut outcomes = vec![blank; job.sets.len()];
         let reached = self.placement.plan.levels.gradients.iter();
@@ -179,11 +177,12 @@ impl<T: Number> Batch<T> {
             reached.map(|&(index, _)| job.sets[0].entries[index].values.len()).sum();
         let result_numbers =
             RESULT_NUMBERS + RESULT_NUMBERS_PER_LANE * shape.lanes() + shape.sets * gradient_numbers;
+        let particles = self.placement.plan.settings.particles;
         let wave = (WAITING_NUMBERS / result_numbers).max(count);
         self.placement.engine.within(self.placement.parallel || count > 1, || {
             for wave in pieces.chunks(wave) {
                 for (piece, result) in wave.iter().zip(share(workers, job, wave)?) {
-                    gather(job, piece, result, &mut outcomes);
+                    gather(job, piece, result, particles, &mut outcomes);
                 }
             }
             Ok(())
@@ -218,15 +217,12 @@ fn share<T: Number>(workers: &mut [Worker<T>], job: &Job<'_>, pieces: &[Piece]) 
     done.into_iter().map(|(_, result)| result).collect()
 }
 
-fn gather(job: &Job<'_>, piece: &Piece, result: PieceResult, outcomes: &mut [Outcome]) {
+fn gather(job: &Job<'_>, piece: &Piece, result: PieceResult, particles: usize, outcomes: &mut [Outcome]) {
     for (index, lane) in piece.lanes().zip(result.lanes) {
         let outcome = &mut outcomes[index.set];
         outcome.log_estimates[index.position * job.replicates + index.replicate] = lane.log_estimate;
-        outcome.f16_mean_square = outcome.f16_mean_square.max(result.f16_mean_square);
-        if lane.lowest_ess.ess < outcome.lowest_ess.ess {
-            outcome.lowest_ess = lane.lowest_ess;
-            outcome.lowest_ess_sequence = job.sequences[index.position];
-        }
+        outcome.review.f16_mean_square = outcome.review.f16_mean_square.max(result.f16_mean_square);
+        outcome.review.add(job.sequences[index.position], lane.findings, particles);
     }
     for (outcome, gradient) in outcomes[piece.sets.clone()].iter_mut().zip(result.gradients) {
         if outcome.gradient.is_empty() {

@@ -91,6 +91,19 @@ impl Engine {
         describe_cpu(available_threads())
     }
 
+    /// An engine with as many threads that stays on the CPU.
+    pub(crate) fn on_cpu(&self) -> Self {
+        if self.0.device == Device::Cpu {
+            self.clone()
+        } else {
+            Self::assemble(Device::Cpu, Some(self.0.threads), None)
+        }
+    }
+
+    pub(crate) fn device(&self) -> Device {
+        self.0.device
+    }
+
     pub(crate) fn threads(&self) -> usize {
         self.0.threads
     }

@@ -1,17 +1,10 @@
-//! The report of a batch of runs, with advice where its numbers could mislead.
+//! The report of a batch of runs.
 
-use super::batch::Outcome;
+use super::pilot::Choice;
 use crate::data::Data;
-use crate::host::problem::Problem;
 use crate::model::Params;
-use crate::settings::{Method, Precision, Settings};
-
-/// From this sd of log p̂, a few replicates carry the whole mean of p̂.
-const WIDE_SPREAD: f64 = 1.5;
-/// The error in a log weight, from rounding to half precision, that earns a warning.
-const HALF_ERROR: f64 = 0.02;
-/// Noise under this share of a value is rounded in f32 by about 1% of itself.
-const BLURRED: f64 = 1e-5;
+use crate::settings::{Gradient, Method, Settings};
+use crate::warning::Warning;
 
 /// An estimate of log p(y) and of its lower bound.
 #[derive(Clone, Debug)]
@@ -48,7 +41,11 @@ pub struct Estimate {
     /// Advice that the user should see.
     pub warnings: Vec<String>,
     /// The same advice, each with its code and step.
-    pub diagnostics: Vec<crate::Warning>,
+    pub diagnostics: Vec<Warning>,
+    /// Which gradient `gradient` is. Under [`Method::Kalman`] it is exact, whichever was asked for.
+    pub estimator: Option<Gradient>,
+    /// What [`Method::Auto`] chose, if it was asked to.
+    pub choice: Option<Choice>,
 }
 
 pub(crate) fn mean_and_variance(values: &[f64]) -> (f64, Option<f64>) {
@@ -66,67 +63,10 @@ pub(crate) fn log_mean_exp(values: &[f64]) -> f64 {
     peak + (values.iter().map(|value| (value - peak).exp()).sum::<f64>() / values.len() as f64).ln()
 }
 
-fn remedy(problem: &Problem) -> &'static str {
-    if problem.traits.has_own_params {
-        "more particles, or a better-trained proposal"
-    } else {
-        "more particles, or a proposal that looks at y"
-    }
-}
-
-/// A warning if an effective sample size of `ess`, at the place that `at` words, is a collapse.
-pub(crate) fn collapse_warning(
-    problem: &Problem,
-    particles: usize,
-    ess: f64,
-    at: impl FnOnce() -> String,
-) -> Option<String> {
-    (particles > 1 && ess < (1.0 + particles as f64 / 100.0).min(2.0)).then(|| {
-        format!(
-            "the effective sample size fell to {ess:.1} of {particles} at {}, so one particle carried the estimate there: \
-             look for an outlier or a poor parameter, or try {}",
-            at(),
-            remedy(problem)
-        )
-    })
-}
-
-/// `mean_square` is a cloud's mean square in sds. Half precision keeps 11 bits of each coordinate.
-pub(crate) fn half_warning(mean_square: f64, d: usize) -> Option<String> {
-    let error = (mean_square * d as f64).sqrt() / 2048.0;
-    (error > HALF_ERROR).then(|| {
-        format!(
-            "the cloud is {:.0} sds wide, too wide for f16: log weights may be off by {error:.2} or more; \
-             use the setting `precision = f32`",
-            mean_square.sqrt()
-        )
-    })
-}
-
-/// A warning if a column is so far from 0 that f32 blurs its noise, which second differences stand in for.
-pub(crate) fn rounding_warning(data: &Data, settings: &Settings) -> Option<String> {
-    if settings.precision == Precision::F64 {
-        return None;
-    }
-    let width = data.columns().len();
-    let (mut sizes, mut bends) = (vec![0.0; width], vec![0.0; width]);
-    for values in (0..data.sequences()).map(|sequence| data.values(sequence)) {
-        for at in 2 * width..values.len() {
-            let bend = values[at] - 2.0 * values[at - width] + values[at - 2 * width];
-            if !bend.is_nan() {
-                sizes[at % width] += values[at].abs();
-                bends[at % width] += bend.abs();
-            }
-        }
-    }
-    // A bend within f64's own rounding is that of a straight line, which says nothing of the noise.
-    let column = (0..width).find(|&k| (1e-14..BLURRED).contains(&(bends[k] / sizes[k])))?;
-    Some(format!(
-        "`{}` is {:.0e} times as large as its changes, and f32 keeps only seven digits, so the results may be wrong: \
-         subtract its level from the data and the model, or use the setting `precision = f64`",
-        data.columns()[column],
-        sizes[column] / bends[column]
-    ))
+/// The sd of log p̂ for one sequence, from all by sequence, then replicate; 0 for a single replicate.
+pub(super) fn spread(log_estimates: &[f64], replicates: usize) -> f64 {
+    let variances = log_estimates.chunks(replicates).filter_map(|runs| mean_and_variance(runs).1);
+    (variances.sum::<f64>() / (log_estimates.len() / replicates) as f64).sqrt()
 }
 
 impl Estimate {
@@ -158,22 +98,15 @@ impl Estimate {
             is_bound: settings.method != Method::Dpf,
             warnings: Vec::new(),
             diagnostics: Vec::new(),
+            estimator: settings.gradient,
+            choice: None,
         }
     }
 
-    pub(super) fn advise(&mut self, outcome: &Outcome, problem: &Problem, data: &Data) {
-        let at = || data.place(outcome.lowest_ess_sequence, outcome.lowest_ess.step, None);
-        self.warnings.extend(collapse_warning(problem, self.particles, outcome.lowest_ess.ess, at));
-        let variances =
-            outcome.log_estimates.chunks(self.replicates).filter_map(|runs| mean_and_variance(runs).1);
-        let spread = (variances.sum::<f64>() / self.sequences as f64).sqrt();
-        // The mean of a log-normal takes about exp(sd²) draws.
-        if spread > WIDE_SPREAD && spread * spread > (self.replicates as f64 / 10.0).ln() {
-            self.warnings.push(format!(
-                "log p̂ has an sd of {spread:.1} between replicates, too wide to trust `log_likelihood`, which will be too low: try {}",
-                remedy(problem)
-            ));
+    pub(crate) fn warn(&mut self, warnings: impl IntoIterator<Item = Warning>) {
+        for warning in warnings {
+            self.warnings.push(warning.to_string());
+            self.diagnostics.push(warning);
         }
-        self.warnings.extend(half_warning(outcome.f16_mean_square, problem.sizes.state));
     }
 }

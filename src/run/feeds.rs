@@ -4,14 +4,17 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::watch::{Findings, Watch};
 use crate::backend::{Machine, Real};
 use crate::error::Result;
 use crate::graph::Level;
 use crate::graph::code::Layout;
 use crate::host::feeder::Feeder;
 use crate::host::series::Series;
+use crate::host::twist::{GuideLayout, Trouble, Twister};
 use crate::method::kind::StepKind;
 use crate::method::plan::Plan;
+use crate::model::Params;
 
 /// For one parameter set, on consecutive steps of one sequence.
 pub(crate) struct Feeds<T> {
@@ -24,19 +27,42 @@ pub(crate) struct Feeds<T> {
     stride: usize,
     records: Vec<T>,
     adjoints: Vec<f64>,
+    /// For `lookahead`, its row for each step; else empty.
+    guide: Vec<f64>,
+    trouble: Option<Trouble>,
 }
 
-/// Gives some lanes the constants of the parameter set that `feeder` holds.
-pub(crate) fn load_constants<T: Real>(
-    feeder: &Feeder,
-    machine: &mut dyn Machine<T>,
-    lanes: Range<usize>,
-) -> Result<()> {
-    for lane in lanes {
-        let Some(record) = machine.feeds_mut(Level::Constant, lane) else { break };
-        feeder.constants(record)?;
+/// The host's side of a plan, at one parameter set.
+pub(crate) struct Host {
+    pub(super) feeder: Feeder,
+    twister: Option<Twister>,
+}
+
+impl Host {
+    pub(crate) fn new(plan: &Plan) -> Self {
+        Self {
+            feeder: Feeder::new(&plan.levels, &plan.problem.model),
+            twister: plan.local.as_ref().map(Twister::new),
+        }
     }
-    Ok(())
+
+    pub(crate) fn set_params(&mut self, params: &Params) -> Result<()> {
+        self.feeder.set_params(params)?;
+        self.twister.as_mut().map_or(Ok(()), |twister| twister.set_params(params))
+    }
+
+    /// Gives some lanes the constants.
+    pub(crate) fn load_constants<T: Real>(
+        &self,
+        machine: &mut dyn Machine<T>,
+        lanes: Range<usize>,
+    ) -> Result<()> {
+        for lane in lanes {
+            let Some(record) = machine.feeds_mut(Level::Constant, lane) else { break };
+            self.feeder.constants(record)?;
+        }
+        Ok(())
+    }
 }
 
 /// Moves the adjoints that some lanes have gathered for the feeds of a level into `totals`.
@@ -67,6 +93,8 @@ impl<T: Real> Feeds<T> {
             stride: plan.levels.particle.step_width(),
             records: Vec::new(),
             adjoints: Vec::new(),
+            guide: Vec::new(),
+            trouble: None,
         }
     }
 
@@ -79,8 +107,9 @@ impl<T: Real> Feeds<T> {
         self.kinds[step - self.first_step]
     }
 
-    /// Computes and checks the feeds of `series`, for the parameter set that `feeder` holds.
-    pub(crate) fn fill(&mut self, feeder: &mut Feeder, series: Series<'_>) -> Result<()> {
+    /// Computes and checks the feeds of `series`, for the parameter set that `host` holds.
+    /// For `lookahead` it must begin its sequence, and is taken to be all of it.
+    pub(crate) fn fill(&mut self, host: &mut Host, series: Series<'_>) -> Result<()> {
         let problem = &self.plan.problem;
         self.first_step = series.first_step;
         self.kinds.clear();
@@ -91,8 +120,30 @@ impl<T: Real> Feeds<T> {
             self.rows[kind.record()].push(row);
         }
         self.records.resize(series.steps * self.stride, T::ZERO);
+        if let Some(twister) = &mut host.twister {
+            self.trouble = twister.find(series, &mut self.guide)?;
+        }
+        let series = Series { guide: &self.guide, ..series };
         let mut of_each_kind = self.rows.iter().enumerate();
-        of_each_kind.try_for_each(|(record, rows)| feeder.steps(record, series, rows, &mut self.records))
+        of_each_kind.try_for_each(|(record, rows)| host.feeder.steps(record, series, rows, &mut self.records))
+    }
+
+    /// The point that the particles of a step are offsets from; empty if they are the states themselves.
+    pub(crate) fn centre(&self, step: usize) -> &[f64] {
+        if self.guide.is_empty() {
+            return &[];
+        }
+        let layout = GuideLayout::new(self.plan.problem.sizes.state);
+        &self.guide[step * layout.width..][layout.path]
+    }
+
+    /// Takes what `watch` has found in a lane that had these feeds.
+    pub(crate) fn findings(&self, watch: &mut Watch) -> Findings {
+        let mut findings = std::mem::take(&mut watch.findings);
+        for sample in &mut findings.samples {
+            sample.x.iter_mut().zip(self.centre(sample.step)).for_each(|(x, centre)| *x += centre);
+        }
+        Findings { twist: self.trouble, ..findings }
     }
 
     /// Gives some lanes the feeds of a step.
@@ -116,9 +167,11 @@ impl<T: Real> Feeds<T> {
         drain_adjoints(machine, Level::Step, lanes, layout, totals);
     }
 
-    /// Passes the gathered adjoints on to the constants of `feeder`.
-    pub(super) fn pull_back(&self, feeder: &mut Feeder, series: Series<'_>) -> Result<()> {
+    /// Passes the gathered adjoints on to the constants of `host`.
+    pub(super) fn pull_back(&self, host: &mut Host, series: Series<'_>) -> Result<()> {
+        let series = Series { guide: &self.guide, ..series };
         let mut of_each_kind = self.rows.iter().enumerate();
-        of_each_kind.try_for_each(|(record, rows)| feeder.steps_back(record, series, rows, &self.adjoints))
+        of_each_kind
+            .try_for_each(|(record, rows)| host.feeder.steps_back(record, series, rows, &self.adjoints))
     }
 }

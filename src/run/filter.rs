@@ -7,15 +7,20 @@ use super::batch::{Batch, Outcome, Runner};
 use super::engine::Engine;
 use super::estimate::{self, Estimate};
 use super::job::Job;
+use super::pilot::{Chosen, TOLERABLE};
 use super::placement::Placement;
+use super::precision::RoundingTest;
+use super::review::Adviser;
 use crate::data::Data;
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, fail};
 use crate::host::kalman;
 use crate::host::problem::Problem;
+use crate::host::series::Origin;
 use crate::limits::MAX_REPLICATES;
 use crate::method::plan::{Backward, Needs, Plan};
 use crate::model::{Model, Params};
 use crate::settings::{Choices, Method, Precision, Settings};
+use crate::warning::Warning;
 
 /// A model, its data and a method, ready to run. Buffers and pipelines are reused from call to call.
 pub struct Filter {
@@ -25,12 +30,13 @@ pub struct Filter {
     pub(crate) choices: Choices,
     pub(crate) settings: Settings,
     pub(crate) params: Params,
-    /// `None` for the Kalman filter.
+    /// `None` for the Kalman filter, and for `Method::Auto`.
     pub(crate) plan: Option<Arc<Plan>>,
     runner: Option<Box<dyn Runner>>,
     jobs: u64,
-    /// Advice on the data, which goes with every result from particles.
-    pub(crate) rounding: Option<String>,
+    rounding: RoundingTest,
+    /// What `Method::Auto` has chosen at these parameters.
+    chosen: Option<Box<Chosen>>,
 }
 
 impl std::fmt::Debug for Filter {
@@ -67,6 +73,10 @@ pub(crate) fn check_inputs(model: &Model, data: &Data) -> Result<()> {
     Ok(())
 }
 
+fn has_gaps(data: &Data) -> bool {
+    (0..data.sequences()).any(|sequence| data.values(sequence).iter().any(|y| y.is_nan()))
+}
+
 pub(crate) fn check_replicates(replicates: usize) -> Result<()> {
     match replicates {
         0 => fail!(Usage, "the setting `replicates` must be at least 1"),
@@ -76,6 +86,37 @@ pub(crate) fn check_replicates(replicates: usize) -> Result<()> {
             "{replicates} replicates are past the limit of {MAX_REPLICATES}: lower the setting \
              `replicates`, or run shards with the setting `first_replicate`"
         ),
+    }
+}
+
+fn of_set(error: Error, index: usize) -> Error {
+    error.in_set(Some(index)).reworded(|message| format!("parameter set {index}: {message}"))
+}
+
+impl Chosen {
+    /// `fixes_particles` says that N was the caller's, so that no sd was promised.
+    fn estimates(
+        &mut self,
+        sets: &[&Params],
+        replicates: usize,
+        fixes_particles: bool,
+    ) -> Result<Vec<Estimate>> {
+        let mut estimates = self.filter.estimates(sets, replicates)?;
+        for estimate in &mut estimates {
+            estimate.choice = Some(self.verdict.choice);
+            let sd = self
+                .verdict
+                .sd
+                .max(estimate.standard_error.unwrap_or(0.0) * (replicates as f64).sqrt() / 2.0);
+            if sd > TOLERABLE && !fixes_particles && estimate.diagnostics.is_empty() {
+                let message = format!(
+                    "a few seconds' work leaves log p̂ with an sd of about {sd:.1}, where 0.3 was the aim, so \
+                     `log_likelihood` is rough and a little low: raise the setting `particles` or the setting `replicates`"
+                );
+                estimate.warn([Warning::new("noisy", message)]);
+            }
+        }
+        Ok(estimates)
     }
 }
 
@@ -93,10 +134,11 @@ impl Filter {
         let plan = if settings.method == Method::Kalman {
             kalman::Kalman::new(&problem, &problem.declared)?;
             None
+        } else if settings.method == Method::Auto {
+            None
         } else {
             let backward = if settings.gradient.is_some() { Backward::Gradient } else { Backward::None };
-            let has_gaps =
-                (0..data.sequences()).any(|sequence| data.values(sequence).iter().any(|y| y.is_nan()));
+            let has_gaps = has_gaps(data);
             Some(Arc::new(Plan::new(&problem, settings, Needs { backward, has_gaps, keeps_more: false })?))
         };
         let params = problem.declared.clone();
@@ -110,8 +152,13 @@ impl Filter {
             plan,
             runner: None,
             jobs: 0,
-            rounding: estimate::rounding_warning(data, &settings),
+            rounding: RoundingTest::new(data),
+            chosen: None,
         })
+    }
+
+    pub(crate) fn has_gaps(&self) -> bool {
+        has_gaps(&self.data)
     }
 
     /// The parameters, at the sizes of the data. Clone and change them for [`Self::bound_each`].
@@ -122,6 +169,7 @@ impl Filter {
     /// Takes other values for the parameters, matched by name. Only fixed ones may be left out.
     pub fn set_params(&mut self, params: &Params) -> Result<()> {
         self.params = self.conform(params)?;
+        self.chosen = None;
         Ok(())
     }
 
@@ -132,22 +180,74 @@ impl Filter {
 
     /// An estimate of the working memory of the last bound, on the host and the device together.
     pub fn memory_bytes(&self) -> u64 {
-        self.runner.as_ref().map_or(0, |runner| runner.bytes())
+        let filter = self.chosen.as_ref().map_or(self, |chosen| &chosen.filter);
+        filter.runner.as_ref().map_or(0, |runner| runner.bytes())
     }
 
     /// Runs the filter `replicates` times over every sequence.
     pub fn bound(&mut self, replicates: usize) -> Result<Estimate> {
+        self.settle_choice()?;
         let params = std::mem::take(&mut self.params);
         let estimates = self.estimates(&[&params], replicates);
         self.params = params;
-        Ok(estimates?.swap_remove(0))
+        Ok(estimates.map_err(|error| error.in_set(None))?.swap_remove(0))
     }
 
     /// [`Self::bound`] for each of many parameter values, in one batch. All get the same random numbers,
     /// so that their differences vary less than they do.
+    ///
+    /// If a set fails, so does the call, and [`Error::parameter_set`] says which. Under [`Method::Auto`] the
+    /// choice is made once, at the filter's own parameters.
     pub fn bound_each(&mut self, sets: &[Params], replicates: usize) -> Result<Vec<Estimate>> {
-        let sets = sets.iter().map(|set| self.conform(set)).collect::<Result<Vec<Params>>>()?;
-        self.estimates(&sets.iter().collect::<Vec<_>>(), replicates)
+        self.settle_choice()?;
+        let conform = |(index, set)| self.conform(set).map_err(|error| of_set(error, index));
+        let sets = sets.iter().enumerate().map(conform).collect::<Result<Vec<Params>>>()?;
+        self.estimates(&sets.iter().collect::<Vec<_>>(), replicates).map_err(|error| {
+            match error.parameter_set() {
+                Some(index) => of_set(error, index),
+                None => error,
+            }
+        })
+    }
+
+    /// As [`Self::bound_each`], but a set that fails has its own error, and the others their estimates.
+    /// The call itself fails only for a cause that is no set's own.
+    pub fn try_bound_each(&mut self, sets: &[Params], replicates: usize) -> Result<Vec<Result<Estimate>>> {
+        self.settle_choice()?;
+        let mut results: Vec<Option<Result<Estimate>>> = vec![None; sets.len()];
+        let mut usable = Vec::new();
+        for (index, set) in sets.iter().enumerate() {
+            match self.conform(set) {
+                Ok(set) => usable.push((index, set)),
+                Err(error) => results[index] = Some(Err(of_set(error, index))),
+            }
+        }
+        // A batch ends at its first failure. The sets on either side of that one are run as two more.
+        let mut batches = vec![usable.as_slice()];
+        while let Some(batch) = batches.pop() {
+            match self.estimates(&batch.iter().map(|(_, set)| set).collect::<Vec<_>>(), replicates) {
+                Ok(estimates) => {
+                    batch
+                        .iter()
+                        .zip(estimates)
+                        .for_each(|(&(index, _), estimate)| results[index] = Some(Ok(estimate)));
+                }
+                Err(error) => {
+                    let Some(failed) = error.parameter_set() else { return Err(error) };
+                    let index = batch[failed].0;
+                    results[index] = Some(Err(of_set(error, index)));
+                    batches.extend([&batch[..failed], &batch[failed + 1..]]);
+                }
+            }
+        }
+        Ok(results.into_iter().flatten().collect())
+    }
+
+    fn settle_choice(&mut self) -> Result<()> {
+        if self.settings.method == Method::Auto && self.chosen.is_none() {
+            self.chosen = Some(Box::new(self.choose()?));
+        }
+        Ok(())
     }
 
     /// The filter's own parameters, with the values of `params`.
@@ -173,12 +273,17 @@ impl Filter {
 
     fn estimates(&mut self, sets: &[&Params], replicates: usize) -> Result<Vec<Estimate>> {
         check_replicates(replicates)?;
+        if let Some(chosen) = &mut self.chosen {
+            chosen.filter.set_first_replicate(self.choices.first_replicate);
+            return chosen.estimates(sets, replicates, self.choices.particles.is_some());
+        }
         let start = Instant::now();
         let sequences: Vec<usize> = (0..self.data.sequences()).collect();
         let mut estimates = Vec::new();
         if self.plan.is_none() {
-            for set in sets {
-                let values = kalman::log_likelihoods(&self.problem, set, &self.data)?;
+            for (index, set) in sets.iter().enumerate() {
+                let values = kalman::log_likelihoods(&self.problem, set, &self.data)
+                    .map_err(|error| error.in_set(Some(index)))?;
                 estimates.push(Estimate::of_runs(
                     &values,
                     &self.data,
@@ -190,19 +295,31 @@ impl Filter {
             let outcomes = self.run(sets, &sequences, self.choices.first_replicate, replicates, false)?;
             let device =
                 self.runner.as_ref().map_or_else(String::new, |runner| runner.placement().describe());
-            for outcome in outcomes {
+            for (index, outcome) in outcomes.into_iter().enumerate() {
                 let mut estimate =
                     Estimate::of_runs(&outcome.log_estimates, &self.data, &self.settings, device.clone());
-                estimate.advise(&outcome, &self.problem, &self.data);
-                estimate.warnings.extend(self.rounding.clone());
+                estimate.warn(self.warnings(&outcome, sets[index], replicates)?);
                 if self.settings.gradient.is_some() {
-                    estimate.gradient = Some(self.mean_gradient(outcome.gradient, replicates)?);
+                    estimate.gradient = Some(
+                        self.mean_gradient(outcome.gradient, replicates)
+                            .map_err(|error| error.in_set(Some(index)))?,
+                    );
                 }
                 estimates.push(estimate);
             }
         }
         estimates.iter_mut().for_each(|estimate| estimate.seconds = start.elapsed().as_secs_f64());
         Ok(estimates)
+    }
+
+    fn warnings(&mut self, outcome: &Outcome, params: &Params, replicates: usize) -> Result<Vec<Warning>> {
+        let Some(plan) = &self.plan else { return Ok(Vec::new()) };
+        let adviser = Adviser { plan, origin: Origin::Table(&self.data) };
+        let mut warnings = outcome.review.warnings(adviser, replicates);
+        warnings
+            .extend(adviser.wide_spread(estimate::spread(&outcome.log_estimates, replicates), replicates));
+        warnings.extend(self.rounding.judge_all(adviser, params, &self.data, &outcome.review.samples)?);
+        Ok(warnings)
     }
 
     fn mean_gradient(&self, sums: Vec<Vec<f64>>, replicates: usize) -> Result<Params> {
@@ -262,6 +379,8 @@ impl Filter {
             first_replicate,
             replicates,
             sets_are_replicates,
+            // A fit is only judged at its end.
+            watched: (!sets_are_replicates).then_some(self.rounding.sequences),
         })
     }
 }

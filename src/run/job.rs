@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::watch::{WATCHED_REPLICATES, Watch, sample_steps};
 use crate::data::Data;
 use crate::host::series::Series;
 use crate::model::Params;
@@ -21,6 +22,8 @@ pub(super) struct Job<'a> {
     pub(super) replicates: usize,
     /// Each set goes on to further replicates, instead of sharing their random numbers.
     pub(super) sets_are_replicates: bool,
+    /// If the lanes are watched, the sequences whose rounding is tested too.
+    pub(super) watched: Option<[usize; 2]>,
 }
 
 /// One run of a job.
@@ -93,6 +96,16 @@ impl<'a> Job<'a> {
             self.first_replicate.wrapping_add(replicate as u64),
             self.sequences[lane.position],
         )
+    }
+
+    pub(super) fn watch(&self, lane: LaneIndex, particles: usize) -> Watch {
+        let mut watch = Watch::new(self.watched.is_some() && lane.replicate < WATCHED_REPLICATES, particles);
+        if lane.replicate == 0
+            && self.watched.is_some_and(|tested| tested.contains(&self.sequences[lane.position]))
+        {
+            watch.sample_steps = sample_steps(self.series(lane.position));
+        }
+        watch
     }
 
     /// Cuts the job into pieces of at most this shape.

@@ -7,12 +7,17 @@ pub(crate) mod estimate;
 pub(crate) mod feeds;
 pub(crate) mod filter;
 mod job;
+mod pareto;
+pub(crate) mod pilot;
 pub(crate) mod placement;
+pub(crate) mod precision;
 pub(crate) mod resample;
+pub(crate) mod review;
 pub(crate) mod sweep;
 mod tape;
 #[cfg(test)]
 mod tests;
 pub(crate) mod training;
+pub(crate) mod watch;
 mod weights;
 mod worker;

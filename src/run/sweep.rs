@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::resample::{self, Resampler};
 use super::tape::{Entry, Tape, append};
+use super::watch::Watch;
 use super::weights::{Unusable, Weights};
 use crate::backend::cpu::convert;
 use crate::backend::{Frame, Interpreter, Machine, Real};
@@ -16,26 +17,13 @@ use crate::method::plan::{Plan, StepPlan};
 use crate::random::{Key, key_at, noise_stream};
 use crate::settings::Method;
 
-/// The effective sample size at its lowest so far.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct LowestEss {
-    pub(crate) ess: f64,
-    pub(crate) step: usize,
-}
-
-impl Default for LowestEss {
-    fn default() -> Self {
-        Self { ess: f64::INFINITY, step: 0 }
-    }
-}
-
 /// One run of the filter over one sequence.
 #[derive(Default)]
 pub(crate) struct Lane<T> {
     key: Key,
     pub(crate) weights: Weights<T>,
     pub(crate) log_estimate: f64,
-    pub(crate) lowest_ess: LowestEss,
+    pub(crate) watch: Watch,
     resamples: bool,
 }
 
@@ -90,15 +78,15 @@ impl<T: Real> Sweep<T> {
         }
     }
 
-    /// Begins a lane for each key, for at most `steps` steps if they are kept.
-    pub(crate) fn start(&mut self, keys: impl Iterator<Item = Key>, steps: usize) {
+    /// Begins a lane for each key and its watch, for at most `steps` steps if they are kept.
+    pub(crate) fn start(&mut self, lanes: impl Iterator<Item = (Key, Watch)>, steps: usize) {
         let mut count = 0;
-        for key in keys {
+        for (key, watch) in lanes {
             if self.lanes.len() == count {
                 self.lanes.push(Lane::default());
             }
             let lane = &mut self.lanes[count];
-            *lane = Lane { key, weights: std::mem::take(&mut lane.weights), ..Lane::default() };
+            *lane = Lane { key, watch, weights: std::mem::take(&mut lane.weights), ..Lane::default() };
             count += 1;
         }
         self.lanes.truncate(count);
@@ -140,9 +128,13 @@ impl<T: Real> Sweep<T> {
         let ancestors = if program.forward.reads_indices { self.draw_ancestors(step) } else { 0..0 };
         self.load_weights(program);
         self.interpreter.run(self.machine.as_mut(), &program.forward, frame)?;
-        self.machine.fetch(program.reads(self.keep != Keep::Nothing), &[])?;
+        let is_looked_at = self.lanes[..lanes].iter().any(|lane| lane.watch.wants_cloud(step));
+        self.machine.fetch(program.reads(is_looked_at || self.keep != Keep::Nothing), &[])?;
         self.check_faults(program, locate)?;
         self.absorb_weights(program, step, locate)?;
+        if is_looked_at {
+            self.show_clouds(program, step);
+        }
         if self.keep != Keep::Nothing {
             self.record(kind, ancestry, lanes, ancestors);
         }
@@ -156,7 +148,10 @@ impl<T: Real> Sweep<T> {
             let is_due = !settings.is_adaptive()
                 || lane.weights.ess < settings.ess_threshold * settings.particles as f64;
             lane.resamples = step > 0 && settings.resamples() && is_due;
-            resampling += usize::from(lane.resamples);
+            if lane.resamples {
+                resampling += 1;
+                lane.watch.note_resampling(lane.weights.ess);
+            }
         }
         match resampling {
             0 => Ancestry::Kept,
@@ -225,11 +220,19 @@ impl<T: Real> Sweep<T> {
                     }
                 })
             })?;
-            if lane.weights.ess < lane.lowest_ess.ess {
-                lane.lowest_ess = LowestEss { ess: lane.weights.ess, step };
-            }
+            lane.watch.see_weights(step, &lane.weights);
         }
         Ok(())
+    }
+
+    fn show_clouds(&mut self, program: &StepPlan, step: usize) {
+        let d = self.plan.problem.sizes.state;
+        let clouds = self.machine.port(program.state).chunks_exact(self.plan.settings.particles * d);
+        for (lane, cloud) in
+            self.lanes.iter_mut().zip(clouds).filter(|(lane, _)| lane.watch.wants_cloud(step))
+        {
+            lane.watch.see_cloud(step, cloud, d);
+        }
     }
 
     fn record(

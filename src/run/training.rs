@@ -23,7 +23,7 @@ pub(crate) struct Slope {
 
 impl Filter {
     /// The same model and values, with other data or choices.
-    fn like(&self, data: &Data, choices: Choices) -> Result<Self> {
+    pub(crate) fn like(&self, data: &Data, choices: Choices) -> Result<Self> {
         let mut model = self.problem.model.clone();
         model.load_params(&self.params)?;
         Self::new(&self.engine, &model, data, choices)

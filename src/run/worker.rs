@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::feeds::{Feeds, drain_adjoints, load_constants};
+use super::feeds::{Feeds, Host, drain_adjoints};
 use super::job::{Job, Piece};
-use super::sweep::{Keep, LowestEss, Sweep};
+use super::sweep::{Keep, Sweep};
+use super::watch::Findings;
 use crate::backend::{Machine, Real};
 use crate::error::Result;
 use crate::graph::Level;
-use crate::host::feeder::Feeder;
 use crate::method::plan::{Backward, Plan};
 
 /// The device sums the constants' adjoints in f32 for this many steps; the host totals them in f64.
@@ -19,7 +19,7 @@ pub(super) type ParamGradient = Vec<Vec<f64>>;
 
 pub(super) struct LaneResult {
     pub(super) log_estimate: f64,
-    pub(super) lowest_ess: LowestEss,
+    pub(super) findings: Findings,
 }
 
 pub(super) struct PieceResult {
@@ -45,8 +45,8 @@ struct Prepared {
 
 pub(super) struct Worker<T> {
     plan: Arc<Plan>,
-    feeder: Feeder,
-    /// The set that `feeder` holds.
+    host: Host,
+    /// The set that `host` holds.
     in_hand: Option<SetOfJob>,
     sweep: Sweep<T>,
     /// By sequence, then set. The first are for the longest sequence, and the others agree on each step's kind.
@@ -61,7 +61,7 @@ impl<T: Real> Worker<T> {
         let keep = if plan.needs.backward == Backward::None { Keep::Nothing } else { Keep::History };
         Self {
             plan: Arc::clone(plan),
-            feeder: Feeder::new(&plan.levels, &plan.problem.model),
+            host: Host::new(plan),
             in_hand: None,
             sweep: Sweep::new(plan, machine, keep, parallel),
             feeds: Vec::new(),
@@ -74,7 +74,7 @@ impl<T: Real> Worker<T> {
         let wanted = Some(SetOfJob { job: job.number, set });
         if self.in_hand != wanted {
             self.in_hand = None;
-            self.feeder.set_params(job.sets[set])?;
+            self.host.set_params(job.sets[set])?;
             self.in_hand = wanted;
         }
         Ok(())
@@ -102,8 +102,8 @@ impl<T: Real> Worker<T> {
     fn prepare_set(&mut self, job: &Job<'_>, piece: &Piece, set: usize) -> Result<()> {
         self.take_set(job, set)?;
         for (index, position) in feeds_of_set(piece, set) {
-            load_constants(&self.feeder, self.sweep.machine.as_mut(), piece.lanes_of(index))?;
-            self.feeds[index].fill(&mut self.feeder, job.series(position))?;
+            self.host.load_constants(self.sweep.machine.as_mut(), piece.lanes_of(index))?;
+            self.feeds[index].fill(&mut self.host, job.series(position))?;
         }
         Ok(())
     }
@@ -120,7 +120,8 @@ impl<T: Real> Worker<T> {
     pub(super) fn run(&mut self, job: &Job<'_>, piece: &Piece) -> Result<PieceResult> {
         self.prepare(job, piece)?;
         let steps = self.feeds[0].steps();
-        self.sweep.start(piece.lanes().map(|lane| job.key(lane)), steps.len());
+        let particles = self.plan.settings.particles;
+        self.sweep.start(piece.lanes().map(|lane| (job.key(lane), job.watch(lane, particles))), steps.len());
         for step in steps {
             let lanes = self.load(piece, step) * piece.replicates.len();
             let locate = |lane: usize| {
@@ -131,8 +132,11 @@ impl<T: Real> Worker<T> {
             };
             self.sweep.advance(step, self.feeds[0].kind(step), lanes, &locate)?;
         }
-        let lanes = (self.sweep.lanes.iter())
-            .map(|lane| LaneResult { log_estimate: lane.log_estimate, lowest_ess: lane.lowest_ess })
+        let lanes = (self.sweep.lanes.iter_mut().enumerate())
+            .map(|(index, lane)| LaneResult {
+                log_estimate: lane.log_estimate,
+                findings: self.feeds[index / piece.replicates.len()].findings(&mut lane.watch),
+            })
             .collect();
         let mut gradients = Vec::new();
         if self.plan.needs.backward != Backward::None {
@@ -174,9 +178,11 @@ impl<T: Real> Worker<T> {
     fn gradient(&mut self, job: &Job<'_>, piece: &Piece, set: usize) -> Result<ParamGradient> {
         self.take_set(job, set)?;
         for (index, position) in feeds_of_set(piece, set) {
-            self.feeds[index].pull_back(&mut self.feeder, job.series(position))?;
+            self.feeds[index].pull_back(&mut self.host, job.series(position))?;
         }
-        self.feeder.gradient(&self.constant_adjoints[set - piece.sets.start], job.sets[set].entries.len())
+        self.host
+            .feeder
+            .gradient(&self.constant_adjoints[set - piece.sets.start], job.sets[set].entries.len())
     }
 }
 

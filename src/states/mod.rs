@@ -1,6 +1,8 @@
 //! Hidden states: filtered, smoothed and forecast, from a file or a stream; and simulation.
 
+mod auto;
 mod exact;
+mod lookahead;
 mod particles;
 mod simulate;
 mod smooth;

@@ -3,97 +3,136 @@
 use std::sync::Arc;
 
 use super::smooth;
-use super::table::{StateOptions, States};
+use super::table::{StateOptions, StateRow, States};
 use super::tracker::Tracker;
 use crate::error::{Result, fail};
 use crate::host::laws::Laws;
-use crate::host::series::Series;
+use crate::host::series::{Origin, Series};
 use crate::method::plan::{Backward, Needs, Plan};
-use crate::random::{HostRng, Purpose, lane_key};
-use crate::run::estimate::{collapse_warning, half_warning};
+use crate::random::{HostRng, Key, Purpose, lane_key};
 use crate::run::filter::Filter;
 use crate::run::placement::{Number, Placement};
-use crate::run::sweep::LowestEss;
+use crate::run::precision::RoundingTest;
+use crate::run::review::{Adviser, Review};
+use crate::run::watch::{WATCHED_REPLICATES, Watch, sample_steps};
 use crate::settings::{Method, Settings};
+use crate::warning::Warning;
+
+/// Smoothing by ancestry is poor where fewer ancestors than this are left, over all replicates.
+const FEWEST_ANCESTORS: f64 = 12.0;
+
+/// The rows of several replicates of one sequence, pooled.
+#[derive(Default)]
+pub(super) struct Pool {
+    pub(super) rows: Vec<StateRow>,
+    count: usize,
+}
+
+impl Pool {
+    pub(super) fn add(&mut self, rows: Vec<StateRow>) {
+        self.count += 1;
+        if self.count == 1 {
+            self.rows = rows;
+        } else {
+            self.rows.iter_mut().zip(&rows).for_each(|(own, other)| own.pool(other, self.count));
+        }
+    }
+}
 
 impl Filter {
+    pub(super) fn tracker<T: Number>(&self, backward: Backward, keeps: bool) -> Result<Tracker<T>> {
+        let needs = Needs { backward, has_gaps: self.has_gaps(), keeps_more: false };
+        let plan = Arc::new(Plan::new(&self.problem, Settings { gradient: None, ..self.settings }, needs)?);
+        let placement = Placement::new(&self.engine, Placement::device_for(&self.engine, &plan, 1), &plan)?;
+        Tracker::new(placement, &self.params, self.data.longest(), keeps)
+    }
+
+    pub(super) fn key(&self, sequence: usize, replicate: usize) -> Key {
+        lane_key(self.choices.seed, self.choices.first_replicate.wrapping_add(replicate as u64), sequence)
+    }
+
+    /// Under `lookahead`, only each sequence's last row has the filtered state.
     pub(super) fn particle_states<T: Number>(&self, options: &StateOptions) -> Result<States> {
+        let method = self.settings.method;
         let keeps = options.smooth || options.paths > 0;
-        let (mut problem, mut laws) = (self.problem.clone(), Laws::new(&self.problem, &self.params)?);
-        problem.traits.has_density &= !(keeps && laws.is_degenerate(&self.data)?);
-        let has_mixture = problem.traits.has_mixture();
-        let mut states = States::default();
-        if keeps && !has_mixture {
-            if !matches!(self.settings.method, Method::Mpf | Method::Smc | Method::Iwvi) {
-                fail!(
-                    Usage,
-                    "`{}` keeps no ancestors, which smoothing needs when the transition has no density: use \
-                     the setting `method = smc`",
-                    self.settings.method
-                );
-            }
-            states.warnings.push(
-                "the transition has no density to smooth with, so smoothing follows the particles' ancestors, \
-                 and early steps rest on few of them: use many particles"
-                    .to_owned(),
+        let mut laws = Laws::new(&self.problem, &self.params)?;
+        let follows_ancestors = method == Method::Lookahead
+            || !self.problem.traits.has_mixture()
+            || keeps && laws.is_degenerate(&self.data)?;
+        if keeps && follows_ancestors && matches!(method, Method::Tmc | Method::Ipf | Method::Dpf) {
+            fail!(
+                Usage,
+                "`{method}` keeps no ancestors, which smoothing needs when the transition has no density: use the \
+                 setting `method = smc`"
             );
         }
-        let backward = if options.smooth && has_mixture { Backward::Smoothing } else { Backward::None };
-        let needs = Needs { backward, has_gaps: true, keeps_more: false };
-        let plan = Arc::new(Plan::new(&problem, Settings { gradient: None, ..self.settings }, needs)?);
-        let placement = Placement::new(&self.engine, Placement::device_for(&self.engine, &plan, 1), &plan)?;
-        states.device = placement.describe();
-        let mut tracker = Tracker::<T>::new(placement, &self.params, keeps.then(|| self.data.longest()))?;
-        let (seed, first) = (self.choices.seed, self.choices.first_replicate);
+        let backward =
+            if options.smooth && !follows_ancestors { Backward::Smoothing } else { Backward::None };
+        let mut tracker = self.tracker::<T>(backward, keeps)?;
+        let plan = Arc::clone(&tracker.placement.plan);
+        let adviser = Adviser { plan: &plan, origin: Origin::Table(&self.data) };
+        let mut states = States { device: tracker.placement.describe(), ..States::default() };
         let replicates = options.replicates.unwrap_or(1);
-        let [mut path_rng, mut forecast_rng] =
-            [Purpose::Paths, Purpose::Forecast].map(|purpose| HostRng::new(seed, purpose, first));
-        let mut lowest = LowestEss::default();
-        let mut lowest_sequence = 0;
-        let mut f16_mean_square = 0.0f64;
+        let [mut path_rng, mut forecast_rng] = [Purpose::Paths, Purpose::Forecast]
+            .map(|purpose| HostRng::new(self.choices.seed, purpose, self.choices.first_replicate));
+        let (mut review, mut rounding) = (Review::default(), RoundingTest::new(&self.data));
+        let mut few_ancestors = None;
         for sequence in 0..self.data.sequences() {
             let series = Series::of(&self.data, sequence);
-            let start = states.rows.len();
-            let mut paths = Vec::new();
+            let (mut pool, mut paths) = (Pool::default(), Vec::new());
+            let mut ancestors = 0.0;
             for replicate in 0..replicates {
-                let key = lane_key(seed, first.wrapping_add(replicate as u64), sequence);
-                tracker.sweep.start([key].into_iter(), self.data.longest());
-                let mut rows = Vec::new();
-                for row in 0..series.steps {
-                    tracker.feed(series, row)?;
-                    rows.push(tracker.advance(series.row(row))?);
+                let mut watch = Watch::new(replicate < WATCHED_REPLICATES, self.settings.particles);
+                if replicate == 0 && rounding.sequences.contains(&sequence) {
+                    watch.sample_steps = sample_steps(series);
                 }
-                if tracker.sweep.lanes[0].lowest_ess.ess < lowest.ess {
-                    lowest = tracker.sweep.lanes[0].lowest_ess;
-                    lowest_sequence = sequence;
+                tracker.start(self.key(sequence, replicate), watch, series.steps);
+                let mut rows = tracker.run(series)?;
+                review.add(sequence, tracker.take_findings(), self.settings.particles);
+                review.f16_mean_square = review.f16_mean_square.max(tracker.sweep.f16_mean_square);
+                if keeps && follows_ancestors {
+                    ancestors += tracker.first_ancestors();
                 }
-                f16_mean_square = f16_mean_square.max(tracker.sweep.f16_mean_square);
                 if options.smooth {
                     tracker.smooth(series, &mut rows)?;
                 }
                 let count = (options.paths + replicates - 1 - replicate) / replicates;
                 if count > 0 {
-                    paths.extend(tracker.paths(&mut laws, series, count, &mut path_rng)?);
+                    paths.extend(tracker.paths(
+                        &mut laws,
+                        series,
+                        follows_ancestors,
+                        count,
+                        &mut path_rng,
+                    )?);
                 }
                 if options.forecast > 0 {
-                    let mut x = tracker.last_draws(&mut forecast_rng);
+                    let mut x = tracker.last_draws(series, &mut forecast_rng);
                     for now in self.future(options, sequence).each() {
                         rows.push(smooth::forecast(&mut laws, &mut x, now, &mut forecast_rng)?);
                     }
                 }
-                if replicate == 0 {
-                    states.rows.extend(rows);
-                } else {
-                    let pairs = states.rows[start..].iter_mut().zip(&rows);
-                    pairs.for_each(|(own, other)| own.pool(other, replicate + 1));
-                }
+                pool.add(rows);
             }
+            if keeps && follows_ancestors && ancestors < FEWEST_ANCESTORS {
+                few_ancestors.get_or_insert_with(|| few_ancestors_warning(adviser, series, ancestors));
+            }
+            states.rows.extend(pool.rows);
             states.add_paths(sequence, paths);
         }
-        let at = || self.data.place(lowest_sequence, lowest.step, None);
-        states.warnings.extend(collapse_warning(&self.problem, self.settings.particles, lowest.ess, at));
-        states.warnings.extend(half_warning(f16_mean_square, self.problem.sizes.state));
-        states.warnings.extend(self.rounding.clone());
+        states.diagnostics = review.warnings(adviser, replicates);
+        states.diagnostics.extend(rounding.judge_all(adviser, &self.params, &self.data, &review.samples)?);
+        states.diagnostics.extend(few_ancestors);
         Ok(states)
     }
+}
+
+fn few_ancestors_warning(adviser: Adviser<'_>, series: Series<'_>, ancestors: f64) -> Warning {
+    let place = series.place();
+    let message = format!(
+        "smoothing follows the particles' ancestors here, and at {place} only about {ancestors:.0} are left, so the early \
+         smoothed states and paths are rough and their sds too small: try more replicates, or {}",
+        adviser.remedy()
+    );
+    place.warning("few-ancestors", message)
 }

@@ -81,8 +81,15 @@ impl Model {
         let mut rng = HostRng::new(options.seed, Purpose::Simulate, 0);
         let mut x = vec![0.0; state];
         let (mut states, mut observations) = (Vec::new(), Vec::new());
-        let series =
-            Series { origin: Origin::Counted, sequence: 0, first_step: 0, steps, observed: &[], inputs };
+        let series = Series {
+            origin: Origin::Counted,
+            sequence: 0,
+            first_step: 0,
+            steps,
+            observed: &[],
+            guide: &[],
+            inputs,
+        };
         for now in series.each() {
             x =
                 laws.draw(if now.first_step == 0 { Law::First } else { Law::Transition }, now, &x, &mut rng)?;

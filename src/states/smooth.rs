@@ -38,42 +38,56 @@ fn log_kernel(gaussian: &[Values<'_>], j: usize, x: &[f64], z: &mut [f64]) -> f6
 }
 
 impl<T: Number> Tracker<T> {
-    fn cloud_in_f64(&self, kept: usize) -> (Vec<f64>, Vec<f64>) {
-        let kept = self.sweep.tape.step(kept);
-        [kept.particles, kept.weights].map(|values| values.iter().map(|value| value.get()).collect()).into()
+    fn weights(&self, step: usize) -> Vec<f64> {
+        self.sweep.tape.step(step).weights.iter().map(|weight| weight.get()).collect()
     }
 
-    /// The marginal smoother; or, with no transition density, the weights of each particle's descendants.
+    /// Passes the weights of a step's particles on to their ancestors.
+    fn hand_back(&self, step: usize, weights: &mut Vec<f64>) {
+        let ancestors = self.sweep.tape.step(step).ancestors;
+        if !ancestors.is_empty() {
+            let children = std::mem::replace(weights, vec![0.0; ancestors.len()]);
+            ancestors
+                .iter()
+                .zip(children)
+                .for_each(|(&ancestor, weight)| weights[ancestor as usize] += weight);
+        }
+    }
+
+    /// The effective number of particles of the first step that the last ones descend from.
+    pub(super) fn first_ancestors(&self) -> f64 {
+        let steps = self.sweep.tape.steps();
+        let mut weights = self.weights(steps - 1);
+        (0..steps).rev().for_each(|step| self.hand_back(step, &mut weights));
+        1.0 / weights.iter().map(|weight| weight * weight).sum::<f64>()
+    }
+
+    /// The marginal smoother if the plan has it; else by the weights of each particle's descendants.
     pub(super) fn smooth(&mut self, series: Series<'_>, rows: &mut [StateRow]) -> Result<()> {
-        let d = self.placement.problem().sizes.state;
-        let (_, mut weights) = self.cloud_in_f64(rows.len() - 1);
+        let is_marginal = self.placement.plan.needs.backward == Backward::Smoothing;
+        let mut weights = self.weights(rows.len() - 1);
         for (step, row) in rows.iter_mut().enumerate().rev() {
-            if self.placement.plan.needs.backward == Backward::Smoothing {
+            if is_marginal {
                 self.feed(series, step)?;
                 let sweep = &mut self.sweep;
                 self.placement.engine.within(self.placement.parallel, || sweep.retreat(step, &[]))?;
                 weights.copy_from_slice(sweep.weight_adjoints());
             }
-            let kept = self.sweep.tape.step(step);
-            let ancestors = kept.ancestors;
-            row.smoothed = Summary::of_cloud(kept.particles, d, |i| weights[i]);
-            check_finite(&row.smoothed, series.row(step).place())?;
-            if self.placement.plan.needs.backward == Backward::None && !ancestors.is_empty() {
-                let children = std::mem::replace(&mut weights, vec![0.0; ancestors.len()]);
-                ancestors
-                    .iter()
-                    .zip(children)
-                    .for_each(|(&ancestor, weight)| weights[ancestor as usize] += weight);
+            row.smoothed =
+                self.summaries(series.row(step), self.sweep.tape.step(step).particles, |i| weights[i])?;
+            if !is_marginal {
+                self.hand_back(step, &mut weights);
             }
         }
         Ok(())
     }
 
-    /// `count` paths by backward sampling; or, with no transition density, by following ancestors.
+    /// `count` paths by following ancestors, or else by backward sampling.
     pub(super) fn paths(
         &self,
         laws: &mut Laws,
         series: Series<'_>,
+        follows_ancestors: bool,
         count: usize,
         rng: &mut HostRng,
     ) -> Result<Vec<Vec<f64>>> {
@@ -82,10 +96,11 @@ impl<T: Number> Tracker<T> {
         let mut chosen = vec![0; count];
         let mut z = vec![0.0; d];
         for step in (0..steps).rev() {
-            let (x, mut weights) = self.cloud_in_f64(step);
+            let x = self.states(step, self.sweep.tape.step(step).particles);
+            let mut weights = self.weights(step);
             if step + 1 == steps {
                 chosen.fill_with(|| pick(&weights, uniform(rng)));
-            } else if self.placement.problem().traits.has_mixture() {
+            } else if !follows_ancestors {
                 let gaussian = laws.transition_density(series.row(step + 1), &x)?;
                 let bias = |(j, weight): (usize, &f64)| {
                     weight.ln() - (0..d).map(|k| gaussian[1].at(j, k).ln()).sum::<f64>()
@@ -116,12 +131,12 @@ impl<T: Number> Tracker<T> {
     }
 
     /// Equally weighted draws from the last cloud, to forecast from.
-    pub(super) fn last_draws(&self, rng: &mut HostRng) -> Vec<f64> {
-        let x = self.sweep.tape.last().particles;
+    pub(super) fn last_draws(&self, series: Series<'_>, rng: &mut HostRng) -> Vec<f64> {
+        let x = self.states(series.steps - 1, self.sweep.tape.last().particles);
         let d = self.placement.problem().sizes.state;
         let mut ancestors = vec![0; (x.len() / d).max(FORECAST_DRAWS)];
         systematic(&self.sweep.lanes[0].weights, uniform(rng), false, &mut ancestors);
-        ancestors.iter().flat_map(|&j| &x[j as usize * d..][..d]).map(|value| value.get()).collect()
+        ancestors.iter().flat_map(|&j| &x[j as usize * d..][..d]).copied().collect()
     }
 }
 

@@ -15,9 +15,11 @@ use crate::model::Model;
 use crate::random::{Key, lane_key};
 use crate::run::builder::FilterBuilder;
 use crate::run::engine::Engine;
-use crate::run::estimate::{collapse_warning, half_warning};
 use crate::run::filter::settle;
 use crate::run::placement::{Number, Placement};
+use crate::run::precision::RoundingTest;
+use crate::run::review::{Adviser, Review};
+use crate::run::watch::Watch;
 use crate::settings::{Choices, Method, Precision};
 use crate::warning::{Warning, messages};
 
@@ -28,7 +30,7 @@ trait Stepper: Send {
     /// Takes that row's step. After a failure there is no going on.
     fn take(&mut self, now: Series<'_>) -> Result<StateRow>;
     /// The advice on the step just taken.
-    fn warnings(&mut self, now: Series<'_>) -> Vec<Warning>;
+    fn warnings(&mut self, now: Series<'_>) -> Result<Vec<Warning>>;
 }
 
 impl Stepper for Kalman {
@@ -41,27 +43,54 @@ impl Stepper for Kalman {
         Ok(filtered_row(self, now))
     }
 
-    fn warnings(&mut self, _: Series<'_>) -> Vec<Warning> {
-        Vec::new()
+    fn warnings(&mut self, _: Series<'_>) -> Result<Vec<Warning>> {
+        Ok(Vec::new())
     }
 }
 
-impl<T: Number> Stepper for Tracker<T> {
+/// A stream's rounding is tested at steps that double, but at least this often.
+const LONGEST_UNTESTED: usize = 1024;
+
+struct Particles<T> {
+    tracker: Tracker<T>,
+    rounding: RoundingTest,
+    /// The first observed step from this one on is tested.
+    next_test: usize,
+}
+
+impl<T: Number> Stepper for Particles<T> {
     fn prepare(&mut self, now: Series<'_>) -> Result<()> {
-        self.feed(now, 0)
+        self.tracker.feed(now, 0)
     }
 
     fn take(&mut self, now: Series<'_>) -> Result<StateRow> {
-        self.advance(now)
+        let step = now.first_step;
+        if step >= self.next_test && now.observed.iter().any(|y| !y.is_nan()) {
+            self.tracker.sweep.lanes[0].watch.sample_steps = vec![step];
+            self.next_test = step + step.clamp(1, LONGEST_UNTESTED);
+        }
+        self.tracker.advance(now)?;
+        self.tracker.row(now)
     }
 
-    fn warnings(&mut self, now: Series<'_>) -> Vec<Warning> {
-        let (plan, place) = (&self.placement.plan, now.place());
-        let ess = self.sweep.lanes[0].weights.ess;
-        let collapse = collapse_warning(&plan.problem, plan.settings.particles, ess, || place.to_string());
-        let half = half_warning(self.sweep.f16_mean_square, plan.problem.sizes.state);
-        let collapse = collapse.map(|message| place.warning("low-ess", message));
-        collapse.into_iter().chain(half.map(|message| place.warning("f16-rounding", message))).collect()
+    fn warnings(&mut self, now: Series<'_>) -> Result<Vec<Warning>> {
+        let findings = self.tracker.take_findings();
+        let plan = &self.tracker.placement.plan;
+        let adviser = Adviser { plan, origin: Origin::Counted };
+        let mut review = Review::default();
+        review.f16_mean_square = self.tracker.sweep.f16_mean_square;
+        review.add(0, findings, plan.settings.particles);
+        let mut warnings = review.warnings(adviser, 1);
+        for (_, sample) in &review.samples {
+            warnings.extend(self.rounding.judge(
+                adviser,
+                &plan.problem.declared,
+                now,
+                sample,
+                now.first_step + 1,
+            )?);
+        }
+        Ok(warnings)
     }
 }
 
@@ -89,9 +118,10 @@ impl std::fmt::Debug for Stream {
 
 fn started<T: Number>(placement: Placement, key: Key) -> Result<Box<dyn Stepper>> {
     let params = placement.problem().declared.clone();
-    let mut tracker = Tracker::<T>::new(placement, &params, None)?;
-    tracker.sweep.start([key].into_iter(), 0);
-    Ok(Box::new(tracker))
+    let watch = Watch::new(true, placement.plan.settings.particles);
+    let mut tracker = Tracker::<T>::new(placement, &params, 1, false)?;
+    tracker.start(key, watch, 0);
+    Ok(Box::new(Particles { tracker, rounding: RoundingTest::for_stream(), next_test: 0 }))
 }
 
 impl Engine {
@@ -117,7 +147,18 @@ impl Stream {
             fail!(Usage, "a stream keeps no history, so it has no gradient");
         }
         let problem = Problem::new(model, observed, None, choices.proposal_to_use(), choices.seed)?;
-        let settings = settle(engine, choices, &problem)?;
+        let method = match choices.method {
+            Method::Lookahead => fail!(
+                Usage,
+                "`lookahead` needs the data ahead, which a stream does not have: use the setting `method = {}`",
+                if problem.traits.is_linear_gaussian { Method::Kalman } else { Method::Smc }
+            ),
+            // With no data there is no pilot.
+            Method::Auto if problem.traits.is_linear_gaussian => Method::Kalman,
+            Method::Auto => Method::Smc,
+            method => method,
+        };
+        let settings = settle(engine, &Choices { method, ..choices.clone() }, &problem)?;
         let mut device = kalman::DEVICE.to_owned();
         let stepper = if settings.method == Method::Kalman {
             Box::new(Kalman::new(&problem, &problem.declared)?)
@@ -156,11 +197,18 @@ impl Stream {
         if observed.iter().any(|value| value.is_infinite()) || inputs.iter().any(|value| !value.is_finite()) {
             fail!(Data, "step {step} has an infinite value, or a gap in its inputs");
         }
-        let now =
-            Series { origin: Origin::Counted, sequence: 0, first_step: step, steps: 1, observed, inputs };
+        let now = Series {
+            origin: Origin::Counted,
+            sequence: 0,
+            first_step: step,
+            steps: 1,
+            observed,
+            inputs,
+            guide: &[],
+        };
         self.stepper.prepare(now)?;
         let row = self.stepper.take(now).inspect_err(|error| self.broken = Some(error.clone()))?;
-        for warning in self.stepper.warnings(now) {
+        for warning in self.stepper.warnings(now)? {
             if !self.warned.contains(&warning.code) {
                 self.warned.push(warning.code);
                 self.warnings.push(warning);

@@ -6,7 +6,9 @@ use crate::host::summary::Summary;
 use crate::limits::{MAX_STEPS, check_memory};
 use crate::run::estimate::log_mean_exp;
 use crate::run::filter::{Filter, check_replicates};
+use crate::run::pilot::Choice;
 use crate::settings::{Method, Precision};
+use crate::warning::{Warning, messages};
 
 /// What [`Filter::states`] is to compute besides the filtered states.
 #[derive(Clone, Debug, Default)]
@@ -69,7 +71,9 @@ pub struct States {
     /// Advice that the user should see.
     pub warnings: Vec<String>,
     /// The same advice, each with its code and step.
-    pub diagnostics: Vec<crate::Warning>,
+    pub diagnostics: Vec<Warning>,
+    /// What [`Method::Auto`] chose, if it was asked to.
+    pub choice: Option<Choice>,
 }
 
 impl StateRow {
@@ -141,11 +145,15 @@ impl Filter {
             "the table of states",
             "the setting `paths` or the setting `forecast`",
         )?;
-        match (self.settings.method, self.settings.precision) {
+        let states = match (self.settings.method, self.settings.precision) {
+            (Method::Auto, _) => self.chosen_states(options),
             (Method::Kalman, _) => self.exact_states(options),
+            (Method::Lookahead, Precision::F64) => self.lookahead_states::<f64>(options),
+            (Method::Lookahead, _) => self.lookahead_states::<f32>(options),
             (_, Precision::F64) => self.particle_states::<f64>(options),
             _ => self.particle_states::<f32>(options),
-        }
+        }?;
+        Ok(States { warnings: messages(&states.diagnostics), ..states })
     }
 
     /// The steps of a sequence's forecast.
@@ -156,6 +164,7 @@ impl Filter {
             first_step: self.data.length(sequence),
             steps: options.forecast,
             observed: &[],
+            guide: &[],
             inputs: &options.future_inputs[..options.forecast * self.problem.model.spec().data.inputs.len()],
         }
     }

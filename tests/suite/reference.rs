@@ -57,3 +57,43 @@ pub fn volatility_quadrature([mu, phi, sigma]: [f64; 3], y: &[f64]) -> f64 {
     };
     y.iter().map(step).sum()
 }
+
+/// A model of one coordinate, on `points` states from −`reach` to `reach`.
+pub struct Grid<'a> {
+    pub reach: f64,
+    pub points: usize,
+    /// The mean and sd of the first state.
+    pub first: [f64; 2],
+    /// The mean and sd of the next state, from the step's number and the state before.
+    pub next: &'a dyn Fn(f64, f64) -> [f64; 2],
+    /// The density of an observation at a state.
+    pub density: &'a dyn Fn(f64, f64) -> f64,
+}
+
+impl Grid<'_> {
+    /// log p(y), and the filtered mean and sd at each step.
+    pub fn filter(&self, y: &[f64]) -> (f64, Vec<[f64; 2]>) {
+        let spacing = 2.0 * self.reach / self.points as f64;
+        let grid = DVector::from_fn(self.points, |i, _| spacing * (i as f64 + 0.5) - self.reach);
+        let mut mass = grid.map(|x| spacing * bell(x, self.first[0], self.first[1]));
+        let (mut total, mut moments) = (0.0, Vec::new());
+        for (step, &y) in y.iter().enumerate() {
+            if step > 0 {
+                let mut moved = DVector::zeros(self.points);
+                for (&from, &mass) in grid.iter().zip(&mass).filter(|(_, mass)| **mass > 1e-18) {
+                    let [mean, sd] = (self.next)(step as f64, from);
+                    moved.zip_apply(&grid, |sum, x| *sum += mass * spacing * bell(x, mean, sd));
+                }
+                mass = moved;
+            }
+            if !y.is_nan() {
+                mass.zip_apply(&grid, |mass, x| *mass *= (self.density)(y, x));
+            }
+            total += mass.sum().ln();
+            mass /= mass.sum();
+            let mean = mass.dot(&grid);
+            moments.push([mean, mass.dot(&grid.map(|x| (x - mean).powi(2))).sqrt()]);
+        }
+        (total, moments)
+    }
+}

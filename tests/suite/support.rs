@@ -37,6 +37,17 @@ pub fn gallery(name: &str) -> (Model, Data) {
     read(path(&format!("models/{name}.toml")), path(&format!("data/{name}.csv")))
 }
 
+pub fn precision_case(name: &str) -> (Model, Data) {
+    read(
+        path(&format!("tests/cases/precision/{name}.toml")),
+        path(&format!("tests/cases/precision/{name}.csv")),
+    )
+}
+
+pub fn codes(warnings: &[vmpf::Warning]) -> Vec<&str> {
+    warnings.iter().map(|warning| warning.code).collect()
+}
+
 pub fn linear(setting: &str) -> (Model, Data) {
     read(path(&format!("data/lgssm/{setting}/model.toml")), path(&format!("data/lgssm/{setting}/y.csv")))
 }

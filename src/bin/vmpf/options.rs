@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use vmpf::{
-    Data, DataOptions, Device, Engine, EngineOptions, FilterBuilder, Method, Model, Params, Precision,
-    Resampling, Split, Transform, Value,
+    Choice, Data, DataOptions, Device, Engine, EngineOptions, FilterBuilder, Method, Model, Params,
+    Precision, Resampling, Split, Transform, Value,
 };
 
 use crate::console::{self, usage};
@@ -176,7 +176,7 @@ pub(crate) fn read_data(path: &Path, options: &DataOptions) -> Result<Data> {
 #[command(next_help_heading = "Method")]
 #[group(requires = "model")]
 pub(crate) struct MethodFlags {
-    /// The filter; kalman is exact, for linear Gaussian models [default: mpf]
+    /// The filter [default: auto, which chooses; mpf if another flag or a `default` proposal tunes it]
     #[arg(long, value_parser = keyword::<Method>(Method::NAMES))]
     pub(crate) method: Option<Method>,
     /// One of the model's [proposals], or bootstrap [default: `default` if there is one, else bootstrap]
@@ -185,7 +185,7 @@ pub(crate) struct MethodFlags {
     /// How ancestors are drawn [default: systematic; multinomial with --gradient unbiased]
     #[arg(long, value_parser = keyword::<Resampling>(Resampling::NAMES))]
     pub(crate) resampling: Option<Resampling>,
-    /// Resample when the effective sample size falls to this share of N: 1 always, 0 never [default: 1]
+    /// Resample when the effective sample size falls to this share of N: 1 always, 0 never [default: 1; 0.5 for lookahead]
     #[arg(long, value_name = "SHARE", value_parser = fraction, allow_negative_numbers = true)]
     ess_threshold: Option<f64>,
     /// For ipf: the number of permutations
@@ -205,6 +205,30 @@ pub(crate) struct MethodFlags {
     precision: Option<Precision>,
 }
 
+/// The flags that repeat what `--method auto` chose.
+fn flags_of(choice: Choice) -> String {
+    let mut flags = format!("--method {}", choice.method);
+    if let Some(particles) = choice.particles {
+        flags += &format!(" -n {particles}");
+        if choice.precision != Precision::F32 {
+            flags += &format!(" --precision {}", choice.precision);
+        }
+    }
+    flags
+}
+
+/// Says what was chosen. `model` may have a `default` proposal, which the choice does not use.
+pub(crate) fn announce_choice(choice: Option<Choice>, model: &Model) {
+    if let Some(choice) = choice {
+        let is_overridden = choice.method == Method::Smc && model.proposals().contains(&"default");
+        console::note(format_args!(
+            "chose {}{}",
+            flags_of(choice),
+            if is_overridden { " --proposal bootstrap" } else { "" }
+        ));
+    }
+}
+
 /// Calls a builder's setter only when the user gave a value: the library's defaults depend on the job.
 pub(crate) fn given<B, V>(builder: B, value: Option<V>, setter: impl FnOnce(B, V) -> B) -> B {
     match value {
@@ -214,15 +238,25 @@ pub(crate) fn given<B, V>(builder: B, value: Option<V>, setter: impl FnOnce(B, V
 }
 
 impl MethodFlags {
+    /// Whether neither these flags nor the model choose or tune a method. The command adds its own flags.
+    pub(crate) fn is_bare(&self, model: &Model) -> bool {
+        let is_tuned = self.method.is_some()
+            || self.proposal.is_some()
+            || self.resampling.is_some()
+            || self.permutations.is_some()
+            || self.ess_threshold.or(self.epsilon).or(self.tolerance).is_some();
+        !is_tuned && !model.proposals().contains(&"default")
+    }
+
     /// One command line may serve a loop over methods, so a flag that this one has no use for earns only a note.
     pub(crate) fn note_unused(&self, particles_given: bool, device: &DeviceFlags) {
         let method = self.method.unwrap_or_default();
-        let (is_exact, resamples) =
-            (method == Method::Kalman, matches!(method, Method::Mpf | Method::Smc | Method::Dpf));
+        let is_exact = method == Method::Kalman;
+        let resamples = !matches!(method, Method::Kalman | Method::Iwvi | Method::Tmc | Method::Ipf);
         let flags = [
             ("--resampling", !resamples && self.resampling.is_some()),
             ("--ess-threshold", !resamples && self.ess_threshold.is_some()),
-            ("--proposal", is_exact && self.proposal.is_some()),
+            ("--proposal", (is_exact || method == Method::Lookahead) && self.proposal.is_some()),
             ("--particles", is_exact && particles_given),
             ("--device gpu", is_exact && device.device == Device::Gpu),
         ];

@@ -7,11 +7,12 @@ use anyhow::{Context, Result, bail};
 use serde_json::json;
 use vmpf::report::StateReport;
 use vmpf::report::internal::StreamTable;
-use vmpf::{Data, DataOptions, RowReader, StateOptions};
+use vmpf::{Data, DataOptions, FilterBuilder, Method, RowReader, StateOptions};
 
 use crate::console::{self, usage};
 use crate::options::{
-    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, count, position, read_data,
+    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, announce_choice, count, given, position,
+    read_data,
 };
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
@@ -98,9 +99,11 @@ fn whole_file(args: &Args) -> Result<()> {
 
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
-    let mut filter =
-        args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed).build()?;
-    let states = filter.states(&options)?;
+    let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
+    let is_bare = args.method.is_bare(&model) && args.particles.is_none();
+    let states =
+        given(builder, is_bare.then_some(Method::Auto), FilterBuilder::method).build()?.states(&options)?;
+    announce_choice(states.choice, &model);
     args.device.announce(&states.device);
     warnings.add_states(&states);
 

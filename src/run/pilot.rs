@@ -1,0 +1,248 @@
+//! The choice that `Method::Auto` makes: short runs of the look-ahead and bootstrap filters decide the
+//! method, the number of particles and the precision.
+//!
+//! The runs are on the CPU, with replicates of their own, and their budgets count operations, not seconds.
+//! So the choice depends on the model, the data and the seed alone.
+
+use super::estimate::{Estimate, mean_and_variance};
+use super::filter::Filter;
+use super::review::{ROUNDING, SEVERAL_MODES};
+use crate::error::Result;
+use crate::settings::{Choices, Device, Method, Precision};
+
+/// Far from any replicate that a user would number.
+const FIRST_REPLICATE: u64 = 1 << 63;
+const REPLICATES: usize = 8;
+/// The sd of log p̂ that is aimed for. It is under the 0.3 that is promised, since a pilot only estimates it.
+const AIM: f64 = 0.2;
+/// An sd that is small enough to tell a missed mode by, and the most that passes without a warning.
+pub(super) const TOLERABLE: f64 = 0.45;
+/// The operations that one pilot run, and the chosen one, may take over `REPLICATES` replicates.
+const PILOT_WORK: f64 = 4e9;
+const CHOSEN_WORK: f64 = 3e10;
+/// More particles are not tried if it would take this many times more than can be afforded.
+const HOPELESS: f64 = 16.0;
+/// The most by which one pilot run multiplies the particles of the last.
+const GROWTH: f64 = 16.0;
+/// The most T d³ for which a twist is sought, and how much more a search takes if the model is not linear.
+const TWIST_WORK: f64 = 4e9;
+const NONLINEAR_SEARCH: f64 = 20.0;
+const FEWEST_PARTICLES: usize = 16;
+const MOST_PARTICLES: usize = 1 << 20;
+/// A bootstrap estimate is this many nats over the truth with a chance of e⁻⁴ at most, however it varies.
+const SURELY_HIGHER: f64 = 4.0;
+/// How near to the Kalman filter's value the look-ahead must come to stand in for it.
+const AS_EXACT: f64 = 2e-3;
+
+/// What [`Method::Auto`] chose. A filter with these settings gives the same result.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Choice {
+    /// The method.
+    pub method: Method,
+    /// N; `None` for [`Method::Kalman`].
+    pub particles: Option<usize>,
+    /// The arithmetic.
+    pub precision: Precision,
+}
+
+/// A choice, with what the pilot saw of it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Verdict {
+    pub(crate) choice: Choice,
+    /// The sd of log p̂ to expect.
+    pub(crate) sd: f64,
+    pub(crate) log_likelihood: f64,
+}
+
+/// The last pilot run of one method.
+struct Trial {
+    estimate: Estimate,
+    precision: Precision,
+    sd: f64,
+    /// The operations of one particle, over all steps and replicates.
+    particle_work: f64,
+}
+
+fn power_of_two_below(count: f64) -> usize {
+    1 << (count as usize).clamp(FEWEST_PARTICLES, MOST_PARTICLES).ilog2()
+}
+
+impl Trial {
+    fn warns(&self, code: &str) -> bool {
+        self.estimate.diagnostics.iter().any(|warning| warning.code == code)
+    }
+
+    /// Whether its warnings are of a kind that more particles may cure.
+    fn is_thin(&self) -> bool {
+        ["low-ess", "heavy-tail", "collapse"].into_iter().any(|code| self.warns(code))
+    }
+
+    fn affordable(&self, work: f64) -> usize {
+        power_of_two_below(work / self.particle_work)
+    }
+
+    /// The variance of log p̂ falls as 1 / N.
+    fn needed(&self, sd: f64) -> f64 {
+        self.estimate.particles as f64 * (self.sd / sd).powi(2)
+    }
+
+    fn verdict(&self, given: Option<usize>) -> Verdict {
+        let Estimate { method, particles: tried, log_likelihood, .. } = self.estimate;
+        let usual = if method == Method::Lookahead { 256 } else { 1024 };
+        let wanted = if self.is_thin() { MOST_PARTICLES } else { power_of_two_below(2.0 * self.needed(AIM)) };
+        let particles = given.unwrap_or(wanted.max(usual).max(tried).min(self.affordable(CHOSEN_WORK)));
+        Verdict {
+            choice: Choice { method, particles: Some(particles), precision: self.precision },
+            sd: self.sd * (tried as f64 / particles as f64).sqrt(),
+            log_likelihood,
+        }
+    }
+}
+
+/// Both estimates of p(y) are unbiased, and both usually fall short when they fail. So the higher one wins.
+fn prefers_bootstrap(lookahead: &Trial, bootstrap: &Trial) -> bool {
+    let gap = bootstrap.estimate.log_likelihood - lookahead.estimate.log_likelihood;
+    let margin = 0.05 + 3.0 * lookahead.sd.hypot(bootstrap.sd) / (REPLICATES as f64).sqrt();
+    if lookahead.warns(SEVERAL_MODES) {
+        return gap > -SURELY_HIGHER;
+    }
+    if gap.abs() > margin.min(SURELY_HIGHER) {
+        return gap > 0.0;
+    }
+    let is_good =
+        |trial: &Trial| trial.estimate.diagnostics.is_empty() && trial.verdict(None).sd <= TOLERABLE;
+    match (is_good(lookahead), is_good(bootstrap)) {
+        (true, true) => {
+            bootstrap.needed(AIM) * bootstrap.particle_work * 4.0
+                < lookahead.needed(AIM) * lookahead.particle_work
+                && lookahead.sd > AIM
+        }
+        (false, false) => bootstrap.estimate.bound > lookahead.estimate.bound,
+        (_, is_bootstrap_good) => is_bootstrap_good,
+    }
+}
+
+impl Filter {
+    /// This filter's choices, with those of `choice`.
+    pub(crate) fn choices_with(&self, choice: Choice) -> Choices {
+        let Choice { method, particles, precision } = choice;
+        Choices {
+            method,
+            particles,
+            precision,
+            proposal: Some("bootstrap".into()),
+            is_chosen: true,
+            ..self.choices.clone()
+        }
+    }
+
+    /// Chooses at the present parameters. A number of particles that the caller gave is kept.
+    pub(crate) fn pilot(&self) -> Result<Verdict> {
+        if self.problem.traits.is_linear_gaussian {
+            return self.linear_pilot();
+        }
+        self.particle_pilot()
+    }
+
+    fn linear_pilot(&self) -> Result<Verdict> {
+        let exact = Choice { method: Method::Kalman, particles: None, precision: self.choices.precision };
+        let log_likelihood = self.pilot_filter(exact)?.bound(1)?.log_likelihood;
+        let kalman = Verdict { choice: exact, sd: 0.0, log_likelihood };
+        let wants_particles = self.engine.device() == Device::Gpu;
+        if self.choices.gradient.is_some() && !wants_particles {
+            return Ok(kalman);
+        }
+        let choice = Choice { method: Method::Lookahead, particles: Some(FEWEST_PARTICLES), ..exact };
+        let is_exact = |estimate: Estimate| {
+            let tolerance = AS_EXACT + 1e-7 * log_likelihood.abs();
+            estimate.diagnostics.is_empty()
+                && estimate.log_estimates.iter().all(|run| (run - log_likelihood).abs() < tolerance)
+        };
+        if self.can_afford_twist()
+            && self.pilot_filter(choice).and_then(|mut filter| filter.bound(2)).is_ok_and(is_exact)
+        {
+            return Ok(Verdict {
+                choice: Choice { particles: self.choices.particles.or(choice.particles), ..choice },
+                ..kalman
+            });
+        }
+        let particles = wants_particles.then(|| self.particle_pilot().ok()).flatten();
+        let serves = |verdict: &Verdict| {
+            verdict.sd <= TOLERABLE && (verdict.log_likelihood - log_likelihood).abs() < 1.0
+        };
+        Ok(particles.filter(serves).unwrap_or(kalman))
+    }
+
+    fn particle_pilot(&self) -> Result<Verdict> {
+        let is_diffuse = self.problem.traits.is_diffuse;
+        let lookahead = (is_diffuse || self.can_afford_twist()).then(|| self.refined(Method::Lookahead, 64));
+        let winner = match (lookahead, (!is_diffuse).then(|| self.refined(Method::Smc, 1024))) {
+            (Some(Ok(lookahead)), Some(Ok(bootstrap))) => {
+                if prefers_bootstrap(&lookahead, &bootstrap) {
+                    bootstrap
+                } else {
+                    lookahead
+                }
+            }
+            (Some(Ok(lookahead)), _) => lookahead,
+            (lookahead, bootstrap) => bootstrap.or(lookahead).expect("one of the two is always tried")?,
+        };
+        Ok(winner.verdict(self.choices.particles))
+    }
+
+    fn can_afford_twist(&self) -> bool {
+        let search = if self.problem.traits.is_linear_gaussian { 1.0 } else { NONLINEAR_SEARCH };
+        search * self.data.steps() as f64 * (self.problem.sizes.state as f64).powi(3) <= TWIST_WORK
+    }
+
+    fn pilot_filter(&self, choice: Choice) -> Result<Self> {
+        let choices =
+            Choices { gradient: None, first_replicate: FIRST_REPLICATE, ..self.choices_with(choice) };
+        let mut filter = self.like(&self.data, choices)?;
+        filter.engine = self.engine.on_cpu();
+        Ok(filter)
+    }
+
+    /// Runs `method` with more and more particles, until its sd is tolerable or that is out of reach.
+    fn refined(&self, method: Method, usual: usize) -> Result<Trial> {
+        let mut choice =
+            Choice { method, particles: Some(FEWEST_PARTICLES), precision: self.choices.precision };
+        let plan = self.pilot_filter(choice)?.plan.expect("a particle method has a plan");
+        let particle_work = plan.particle_step_work() * (self.data.steps() * REPLICATES) as f64;
+        let mut particles = usual.min(power_of_two_below(PILOT_WORK / particle_work));
+        loop {
+            choice.particles = Some(particles);
+            let estimate = self.pilot_filter(choice)?.bound(REPLICATES)?;
+            let sd = mean_and_variance(&estimate.log_estimates).1.unwrap_or_default().sqrt();
+            let trial = Trial { estimate, precision: choice.precision, sd, particle_work };
+            if trial.warns(ROUNDING)
+                && choice.precision != Precision::F64
+                && self.engine.device() != Device::Gpu
+            {
+                choice.precision = Precision::F64;
+                continue;
+            }
+            let needed = trial.needed(TOLERABLE);
+            let is_done = sd <= TOLERABLE && !trial.is_thin();
+            let is_hopeless = needed > HOPELESS * trial.affordable(CHOSEN_WORK) as f64;
+            let growth = if trial.is_thin() { GROWTH } else { (3.0 * needed / particles as f64).min(GROWTH) };
+            let more = power_of_two_below(growth * particles as f64).min(trial.affordable(PILOT_WORK));
+            if is_done || is_hopeless || more <= particles {
+                return Ok(trial);
+            }
+            particles = more;
+        }
+    }
+
+    /// The filter that `Method::Auto` stands for at the present parameters.
+    pub(super) fn choose(&self) -> Result<Chosen> {
+        let verdict = self.pilot()?;
+        Ok(Chosen { filter: self.like(&self.data, self.choices_with(verdict.choice))?, verdict })
+    }
+}
+
+pub(super) struct Chosen {
+    pub(super) filter: Filter,
+    pub(super) verdict: Verdict,
+}

@@ -1,0 +1,157 @@
+//! Looks over a lane's shoulder for the signs of a wrong answer. The dear tests run only after a free one
+//! has raised suspicion, and only on a job's first replicates.
+
+use super::pareto::tail_shape;
+use super::weights::Weights;
+use crate::backend::Real;
+use crate::host::rounding::Sample;
+use crate::host::series::Series;
+use crate::host::twist::Trouble;
+
+/// How many replicates of each sequence are watched.
+pub(crate) const WATCHED_REPLICATES: usize = 8;
+/// Fewer particles have no tail to fit, and are few values by design.
+const FEWEST_PARTICLES: usize = 128;
+/// In a heavy tail the largest weight has a fixed share of the sum of squares, however many there are.
+const LEAST_SHARE_OF_SQUARES: f64 = 1.0 / 6.0;
+/// Tails are fitted at this many steps, and at one more for every so many steps of the run.
+const FIRST_FITS: usize = 4;
+const STEPS_PER_FIT: usize = 32;
+/// The cloud is looked at each time that this share of its pairs may have gained a common ancestor.
+const COALESCENCE_PER_LOOK: f64 = 0.02;
+/// A look takes this many particles, evenly spaced.
+const LOOKED_AT: usize = 64;
+/// A coordinate with fewer independent values has collapsed.
+const FEWEST_VALUES: f64 = 5.0;
+
+/// The effective sample size at its lowest.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LowestEss {
+    pub(crate) ess: f64,
+    pub(crate) step: usize,
+}
+
+impl Default for LowestEss {
+    fn default() -> Self {
+        Self { ess: f64::INFINITY, step: 0 }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tail {
+    pub(crate) step: usize,
+    pub(crate) k: f64,
+    pub(crate) ess: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Collapse {
+    pub(crate) step: usize,
+    pub(crate) coordinate: usize,
+}
+
+/// What was seen of one lane.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Findings {
+    pub(crate) lowest_ess: LowestEss,
+    pub(crate) tails: Vec<Tail>,
+    /// The first.
+    pub(crate) collapse: Option<Collapse>,
+    pub(crate) samples: Vec<Sample>,
+    pub(crate) twist: Option<Trouble>,
+}
+
+#[derive(Default)]
+pub(crate) struct Watch {
+    pub(crate) findings: Findings,
+    /// The steps at which to keep a particle, for the test of f32's rounding.
+    pub(crate) sample_steps: Vec<usize>,
+    is_on: bool,
+    fits: usize,
+    coalescence: f64,
+}
+
+/// Observed steps early, halfway and late in `series`, where it has any.
+pub(crate) fn sample_steps(series: Series<'_>) -> Vec<usize> {
+    let is_observed = |&row: &usize| series.row(row).observed.iter().any(|y| !y.is_nan());
+    let from = |first: usize| (first..series.steps).find(is_observed);
+    [from(1), from(series.steps / 2), (0..series.steps).rfind(is_observed)].into_iter().flatten().collect()
+}
+
+impl Watch {
+    /// One that watches the weights and the cloud too, if `is_on`.
+    pub(crate) fn new(is_on: bool, particles: usize) -> Self {
+        Self { is_on: is_on && particles >= FEWEST_PARTICLES, ..Self::default() }
+    }
+
+    /// Two draws share their ancestor with a chance of at most 1 / ESS.
+    pub(super) fn note_resampling(&mut self, ess: f64) {
+        if self.is_on && self.findings.collapse.is_none() {
+            self.coalescence += 1.0 / ess;
+        }
+    }
+
+    pub(super) fn wants_cloud(&self, step: usize) -> bool {
+        self.coalescence >= COALESCENCE_PER_LOOK || self.sample_steps.contains(&step)
+    }
+
+    pub(super) fn see_weights<T: Real>(&mut self, step: usize, weights: &Weights<T>) {
+        let ess = weights.ess;
+        let is_lowest = ess < self.findings.lowest_ess.ess;
+        if is_lowest {
+            self.findings.lowest_ess = LowestEss { ess, step };
+        }
+        // The largest weight is 1. With one particle alone there is no tail, and a plainer warning.
+        let (values, total) = weights.values();
+        let is_suspect = self.is_on && ess >= 2.0 && ess / (total * total) > LEAST_SHARE_OF_SQUARES;
+        if is_suspect && (is_lowest || self.fits < FIRST_FITS + step / STEPS_PER_FIT) {
+            self.fits += 1;
+            self.findings.tails.extend(tail_shape(values).map(|k| Tail { step, k, ess }));
+        }
+    }
+
+    pub(super) fn see_cloud<T: Real>(&mut self, step: usize, cloud: &[T], d: usize) {
+        let count = (cloud.len() / d).min(LOOKED_AT);
+        let stride = cloud.len() / d / count * d;
+        let scatter = |k: usize| Scatter::of(cloud[k..].iter().step_by(stride).take(count).map(|x| x.get()));
+        if self.coalescence >= COALESCENCE_PER_LOOK {
+            self.coalescence = 0.0;
+            let coordinate = (0..d).find(|&k| scatter(k).independent_values() < FEWEST_VALUES);
+            self.findings.collapse = coordinate.map(|coordinate| Collapse { step, coordinate });
+        }
+        if self.sample_steps.contains(&step) {
+            let x = cloud[..d].iter().map(|x| x.get()).collect();
+            let spread = (0..d).map(|k| scatter(k).variance.sqrt()).collect();
+            self.findings.samples.push(Sample { step, x, spread });
+        }
+    }
+}
+
+/// One coordinate of some particles, in the order of their indices.
+struct Scatter {
+    variance: f64,
+    /// The sum of the squared differences of neighbours.
+    jumps: f64,
+}
+
+impl Scatter {
+    fn of(mut values: impl Iterator<Item = f64>) -> Self {
+        let first = values.next().unwrap_or_default();
+        let (mut count, mut sum, mut squares, mut jumps, mut last) = (1.0, 0.0, 0.0, 0.0, 0.0);
+        for offset in values.map(|value| value - first) {
+            count += 1.0;
+            sum += offset;
+            squares += offset * offset;
+            jumps += (offset - last) * (offset - last);
+            last = offset;
+        }
+        Self { variance: (squares / count - (sum / count).powi(2)).max(0.0), jumps }
+    }
+
+    /// Ancestors are drawn in order, so relatives are neighbours. K families with a value each make K − 1 jumps
+    /// of twice the variance, whether or not a little noise has been added since. A coordinate that is simply
+    /// known gives NaN.
+    fn independent_values(&self) -> f64 {
+        self.jumps / (2.0 * self.variance)
+    }
+}
