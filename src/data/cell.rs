@@ -4,6 +4,7 @@
 //! and whether a cell was quoted tells R's row names from numbers.
 
 use super::number::{self, Reading};
+use super::time::is_date;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Delimiter {
@@ -36,7 +37,7 @@ impl Cell {
             Reading::Missing if self.text.is_empty() => Kind::Empty,
             Reading::Missing => Kind::Missing,
             Reading::Other if is_spreadsheet_error(&self.text) => Kind::Number,
-            Reading::Other if is_date(&self.text) => Kind::Date,
+            Reading::Other if looks_like_date(&self.text) || is_date(&self.text) => Kind::Date,
             Reading::Other => Kind::Text,
             _ => Kind::Number,
         }
@@ -156,7 +157,7 @@ pub(super) fn is_credit(line: &str) -> bool {
 }
 
 /// Dates and times of day, such as 2011-04, 1.2.2020, 2020Q1, Jan 2020 and 2020-01-01T12:00Z.
-fn is_date(text: &str) -> bool {
+fn looks_like_date(text: &str) -> bool {
     const MONTHS: [&str; 12] = [
         "january",
         "february",

@@ -4,10 +4,12 @@ use std::collections::HashMap;
 
 use super::columns::{Names, Record};
 use super::series::{Contents, Data, Sequence};
+use super::time::arrange;
 use super::transform::Transformer;
 use super::{DataOptions, Origin, Transform, listed, quoted};
 use crate::error::{Result, fail};
 use crate::limits::{MAX_STEPS, check_memory};
+use crate::warning::Warning;
 
 /// Refuses more steps than the limit, or more values than the memory holds.
 pub(super) fn check_size(name: &str, steps: usize, width: usize) -> Result<()> {
@@ -21,13 +23,66 @@ pub(super) fn check_size(name: &str, steps: usize, width: usize) -> Result<()> {
     )
 }
 
+/// A sequence as the file has it, with what is needed to put it in order.
+#[derive(Default)]
+pub(super) struct Rows {
+    pub sequence: Sequence,
+    /// Empty where the labels themselves hold the times.
+    keys: Vec<String>,
+    /// Row by row, in the order of the file.
+    pub marks: Vec<u32>,
+}
+
+/// A row that the file lacks: its label, and perhaps the place and the value of one input.
+pub(super) type Blank = (String, Option<(usize, f64)>);
+
+impl Rows {
+    /// Each row's time, as text.
+    pub fn keys(&self) -> &[String] {
+        if self.keys.is_empty() { &self.sequence.times } else { &self.keys }
+    }
+
+    pub fn reorder(&mut self, order: &[usize]) {
+        self.rebuild(order.iter().copied().map(Ok));
+    }
+
+    /// From the present rows, each at most once, and new ones.
+    pub fn rebuild(&mut self, rows: impl Iterator<Item = std::result::Result<usize, Blank>>) {
+        let (mut old, mut keys) = (std::mem::take(&mut self.sequence), std::mem::take(&mut self.keys));
+        let [width, inputs] = [&old.values, &old.inputs].map(|values| values.len() / old.lines.len());
+        let new = &mut self.sequence;
+        new.name = old.name;
+        for row in rows {
+            match row {
+                Ok(row) => {
+                    new.values.extend(&old.values[row * width..][..width]);
+                    new.inputs.extend(&old.inputs[row * inputs..][..inputs]);
+                    new.times.push(std::mem::take(&mut old.times[row]));
+                    new.lines.push(old.lines[row]);
+                    self.keys.extend(keys.get_mut(row).map(std::mem::take));
+                }
+                Err((label, known)) => {
+                    let input = |at| known.filter(|known| known.0 == at).map_or(f64::NAN, |known| known.1);
+                    new.values.extend(std::iter::repeat_n(f64::NAN, width));
+                    new.inputs.extend((0..inputs).map(input));
+                    new.lines.push(0);
+                    self.keys.extend((!keys.is_empty()).then(|| label.clone()));
+                    new.times.push(label);
+                }
+            }
+        }
+    }
+}
+
 pub(super) struct Collector {
-    origin: Origin,
-    names: Names,
-    transform: Option<Transform>,
-    sequences: Vec<(Sequence, Transformer)>,
+    pub origin: Origin,
+    pub names: Names,
+    pub options: DataOptions,
+    pub tables: Vec<Rows>,
+    pub notes: Vec<String>,
+    pub warnings: Vec<Warning>,
     places: HashMap<Option<String>, usize>,
-    steps: usize,
+    rows: usize,
     bytes: u64,
     checked_bytes: u64,
 }
@@ -37,40 +92,49 @@ impl Collector {
         Self {
             origin: origin.clone(),
             names: names.clone(),
-            transform: options.transform,
-            sequences: Vec::new(),
+            options: options.clone(),
+            tables: Vec::new(),
+            notes: Vec::new(),
+            warnings: Vec::new(),
             places: HashMap::new(),
-            steps: 0,
+            rows: 0,
             bytes: 0,
             checked_bytes: 0,
         }
     }
 
-    pub fn push(&mut self, mut record: Record) -> Result<()> {
+    /// How many rows of each sequence the transform uses up.
+    fn dropped(&self) -> usize {
+        usize::from(matches!(self.options.transform, Some(Transform::Diff | Transform::LogReturns)))
+    }
+
+    pub fn push(&mut self, record: Record) -> Result<()> {
         // What the allocator takes for a label, and for a sequence with its vectors, beyond their contents.
         const LABEL_BYTES: usize = 56;
-        const SEQUENCE_BYTES: usize = 512;
-        let row = &record.row;
-        let mut bytes = 8 * (1 + row.observed.len() + row.inputs.len());
-        bytes += row.time.as_ref().map_or(0, |label| LABEL_BYTES + label.len());
-        let place = *self.places.entry(record.sequence.take()).or_insert_with_key(|name| {
+        const SEQUENCE_BYTES: usize = 768;
+        // A row's time under two readings, its place in their order, and its length.
+        const TIME_BYTES: usize = 48;
+        let Record { number, sequence, key, marks, row } = record;
+        let mut bytes = 8 * (1 + row.observed.len() + row.inputs.len()) + 4 * marks.len();
+        bytes +=
+            row.time.iter().chain(&key).map(|label| LABEL_BYTES + TIME_BYTES + label.len()).sum::<usize>();
+        let place = *self.places.entry(sequence).or_insert_with_key(|name| {
             bytes += SEQUENCE_BYTES + 2 * name.as_ref().map_or(0, String::len);
             let sequence = Sequence { name: name.clone(), ..Sequence::default() };
-            self.sequences.push((sequence, Transformer::new(self.transform)));
-            self.sequences.len() - 1
+            self.tables.push(Rows { sequence, ..Rows::default() });
+            self.tables.len() - 1
         });
         self.make_room(bytes as u64)?;
-        let (sequence, transformer) = &mut self.sequences[place];
-        if let Some(Record { number, row, .. }) =
-            transformer.apply(record, &self.origin, &self.names.observed)?
-        {
-            sequence.values.extend(row.observed);
-            sequence.inputs.extend(row.inputs);
-            sequence.times.extend(row.time);
-            sequence.lines.push(number);
-            self.steps += 1;
-        }
-        if self.steps > MAX_STEPS { check_size(&self.origin.name, self.steps, 0) } else { Ok(()) }
+        let table = &mut self.tables[place];
+        table.sequence.values.extend(row.observed);
+        table.sequence.inputs.extend(row.inputs);
+        table.sequence.times.extend(row.time);
+        table.sequence.lines.push(number);
+        table.keys.extend(key);
+        table.marks.extend(marks);
+        self.rows += 1;
+        let steps = self.rows - self.dropped() * self.tables.len();
+        if steps > MAX_STEPS { check_size(&self.origin.name, steps, 0) } else { Ok(()) }
     }
 
     /// Vectors double, so at any time they may ask for as much again as they hold.
@@ -84,51 +148,86 @@ impl Collector {
         Ok(())
     }
 
-    pub fn finish(self, mut notes: Vec<String>, options: &DataOptions) -> Result<Data> {
-        let Self { origin, names, .. } = self;
-        let sequences: Vec<Sequence> = self.sequences.into_iter().map(|(sequence, _)| sequence).collect();
-        if sequences.is_empty() {
-            fail!(Data, "{} has no rows of numbers", origin.name);
+    pub fn finish(self) -> Result<Data> {
+        let dropped = self.dropped();
+        let Self { origin, names, options, mut tables, notes, warnings, .. } = self;
+        let mut contents = Contents { names, notes, warnings, ..Contents::default() };
+        arrange(&mut tables, &origin, &mut contents, &options)?;
+        for Rows { mut sequence, .. } in tables {
+            transform(&mut sequence, options.transform, &origin, &contents.names)?;
+            if sequence.lines.len() == dropped {
+                let which =
+                    sequence.name.map(|name| format!(": sequence {}", quoted(&name))).unwrap_or_default();
+                fail!(
+                    Data,
+                    "{}{which} has one row, and a transform that takes differences needs two",
+                    origin.name
+                );
+            }
+            sequence.drop_first(dropped, &contents.names);
+            contents.sequences.push(sequence);
         }
-        if let Some(short) = sequences.iter().find(|sequence| sequence.values.is_empty()) {
-            let which =
-                short.name.as_ref().map(|name| format!(": sequence {}", quoted(name))).unwrap_or_default();
-            fail!(
-                Data,
-                "{}{which} has one row, and a transform that takes differences needs two",
-                origin.name
+        for step in contents.warnings.iter_mut().filter_map(|warning| warning.step.as_mut()) {
+            *step = step.saturating_sub(dropped);
+        }
+        let (names, rows) = (&contents.names.observed, contents.sequences[0].lines.len() + dropped);
+        if options.observed.is_none() && contents.sequences.len() == 1 && rows <= 3 && names.len() >= 5 * rows
+        {
+            let (name, steps) =
+                (&origin.name, if rows == 1 { "one step".into() } else { format!("{rows} steps") });
+            let message = format!(
+                "{name} is read as {steps} of {} columns: if each row is a series, save it as a column",
+                names.len()
             );
+            contents.warnings.push(Warning::new("wide-table", message));
         }
-        let width = names.observed.len();
-        let is_empty = |column: usize| {
-            sequences
-                .iter()
-                .all(|sequence| sequence.values[column..].iter().step_by(width).all(|value| value.is_nan()))
-        };
-        let empty: Vec<String> = (0..width)
-            .filter(|&column| is_empty(column))
-            .map(|column| names.observed[column].clone())
-            .collect();
-        if !empty.is_empty() {
-            notes.push(format!("every value is missing in {}", listed(&empty)));
-        }
-        if sequences.iter().any(|sequence| runs_backwards(&sequence.times)) {
-            notes.push("the time labels run backwards, but rows are taken in the order of the file".into());
-        }
+        contents.origin = Some(origin);
+        contents.note_empty_columns();
         if let Some(split) = options.split {
-            notes.push(format!("only piano rolls have a `{split}` split, so every row is taken"));
+            contents.notes.push(format!("only piano rolls have a `{split}` split, so every row is taken"));
         }
-        Ok(Data::new(Contents { origin: Some(origin), names, sequences, splits: Vec::new(), notes }))
+        Ok(Data::new(contents))
     }
 }
 
-/// Judges numbers, and dates that start with the year.
-fn runs_backwards(times: &[String]) -> bool {
-    let has_year =
-        |time: &str| time.as_bytes().get(..4).is_some_and(|year| year.iter().all(u8::is_ascii_digit));
-    times.len() > 2
-        && times.windows(2).all(|pair| match (pair[0].parse::<f64>(), pair[1].parse::<f64>()) {
-            (Ok(earlier), Ok(later)) => earlier > later,
-            _ => has_year(&pair[0]) && pair[0] > pair[1],
-        })
+fn transform(
+    sequence: &mut Sequence,
+    transform: Option<Transform>,
+    origin: &Origin,
+    names: &Names,
+) -> Result<()> {
+    let mut transformer = Transformer::new(transform);
+    let mut rows = sequence.values.chunks_mut(names.observed.len()).zip(&sequence.lines);
+    rows.try_for_each(|(values, &line)| transformer.apply(values, line, origin, &names.observed).map(drop))
+}
+
+impl Sequence {
+    /// A change keeps the label and inputs of its later row.
+    fn drop_first(&mut self, rows: usize, names: &Names) {
+        self.values.drain(..rows * names.observed.len());
+        self.inputs.drain(..rows * names.inputs.len());
+        self.times.drain(..rows.min(self.times.len()));
+        self.clock.drain(..rows.min(self.clock.len()));
+        self.lines.drain(..rows);
+    }
+}
+
+impl Contents {
+    pub fn empty_columns(&self) -> Vec<usize> {
+        let names = &self.names.observed;
+        let is_empty = |column: usize| {
+            let mut values =
+                self.sequences.iter().flat_map(|own| own.values[column..].iter().step_by(names.len()));
+            values.all(|value| value.is_nan())
+        };
+        (0..names.len()).filter(|&column| is_empty(column)).collect()
+    }
+
+    fn note_empty_columns(&mut self) {
+        let empty: Vec<String> =
+            self.empty_columns().into_iter().map(|at| self.names.observed[at].clone()).collect();
+        if !empty.is_empty() {
+            self.notes.push(format!("every value is missing in {}", listed(&empty)));
+        }
+    }
 }

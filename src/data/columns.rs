@@ -1,12 +1,19 @@
 //! Which columns are observed, which are inputs and which only label the rows; and a row's values.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use super::cell::{self, Cell, Kind, fold};
 use super::index::holds_index;
 use super::number::Numbers;
-use super::{DataOptions, Origin, Row, listed, quoted};
+use super::time::TimeColumn;
+use super::{DataOptions, Origin, Row, doubt, listed, quoted};
 use crate::error::{Result, fail};
 use crate::limits::MAX_WIDTH;
 use crate::suggest::did_you_mean;
+use crate::warning::Warning;
+
+/// Of the columns that may tell series apart, how many are looked at.
+const MOST_MARKS: usize = 6;
 
 const SUMMARIES: [&str; 8] =
     ["total", "totals", "grand total", "subtotal", "sum", "mean", "average", "summe"];
@@ -17,6 +24,8 @@ pub(super) enum Purpose {
     Series,
     /// A parameter's value: no gaps, and no time column.
     Matrix,
+    /// A forecast's inputs, which are asked for as `observed`. The time and the sequence may be absent.
+    Future,
 }
 
 /// The names of what a row holds.
@@ -26,12 +35,21 @@ pub(super) struct Names {
     pub inputs: Vec<String>,
     pub time: Option<String>,
     pub sequence: Option<String>,
+    /// Where the times are, unless they are to be ignored.
+    pub clock: Option<TimeColumn>,
+    /// The columns that may tell series apart. The first `plain_marks` of them are not observed.
+    pub marks: Vec<String>,
+    pub plain_marks: usize,
 }
 
 /// A row with its place in the file.
 pub(super) struct Record {
     pub number: usize,
     pub sequence: Option<String>,
+    /// The time, where the row's label is not all of it.
+    pub key: Option<String>,
+    /// The hashes of the cells in `Names::marks`.
+    pub marks: Vec<u32>,
     pub row: Row,
 }
 
@@ -56,6 +74,11 @@ pub(super) struct Columns {
     inputs: Vec<usize>,
     time: Option<usize>,
     sequence: Option<usize>,
+    marks: Vec<usize>,
+    /// No setting names the observed columns.
+    are_guessed: bool,
+    /// The model reads the times, and no column was found or ruled out for them.
+    lacks_times: bool,
     /// Columns left out for their first word or date, and that cell: a later number shows it to be bad.
     wordy: Vec<(usize, Option<(usize, String)>)>,
     /// The row labels start as numbers or dates, so a word among them is no label.
@@ -71,27 +94,28 @@ impl Heading<'_> {
             .collect()
     }
 
-    fn first(&self, column: usize) -> Option<&Cell> {
+    pub fn first(&self, column: usize) -> Option<&Cell> {
         self.sample
             .iter()
             .map(|cells| &cells[column])
             .find(|cell| !matches!(cell.kind(), Kind::Empty | Kind::Missing))
     }
 
-    fn kind(&self, column: usize) -> Kind {
+    pub fn kind(&self, column: usize) -> Kind {
         self.first(column).map_or(Kind::Empty, Cell::kind)
     }
 
-    fn is_unnamed(&self, column: usize) -> bool {
+    pub fn is_unnamed(&self, column: usize) -> bool {
         self.header.is_some_and(|header| header[column].is_empty())
     }
 
-    /// `step,x0,..` and then more: the number of the hidden state's columns.
-    fn simulated_states(&self) -> Option<usize> {
-        let (first, rest) = self.header?.split_first()?;
+    /// `step,x0,..` and then more, perhaps after a time: the hidden state's columns.
+    fn simulated_states(&self) -> Option<std::ops::Range<usize>> {
+        let start = 1 + self.header?.iter().take(2).position(|name| name == "step")?;
+        let rest = &self.header?[start..];
         let states =
             rest.iter().enumerate().take_while(|(index, name)| **name == format!("x{index}")).count();
-        (first == "step" && states > 0 && states < rest.len()).then_some(states)
+        (states > 0 && states < rest.len()).then_some(start..start + states)
     }
 
     /// Splits `free` into the columns of labels and those of values, of which it leaves at least one.
@@ -117,7 +141,7 @@ impl Heading<'_> {
             };
             if is_label { labels.push(column) } else { values.push(column) }
         }
-        if values.is_empty() {
+        if values.is_empty() && purpose != Purpose::Future {
             values.extend(labels.pop());
         }
         (labels, values)
@@ -161,15 +185,37 @@ impl Columns {
         let file = &heading.origin.name;
         let mut all = heading.names();
         let mut notes = Vec::new();
+        let mut options = options.clone();
+        if purpose == Purpose::Future {
+            let is_absent = |name: &mut String| !all.iter().any(|known| fold(known) == fold(name));
+            options.sequence.take_if(is_absent);
+            options.time.take_if(|name| is_absent(name) && !name.eq_ignore_ascii_case("none"));
+        }
         let described =
             if heading.header.is_some() { file.clone() } else { format!("{file}, which has no header,") };
+        // pandas numbers the columns that have no name.
+        let is_numbered =
+            |names: &[String]| (0..).zip(&names[1..]).all(|(at, name)| *name == format!("{at}"));
+        if heading.header.is_none_or(|names| names.len() > 1 && is_numbered(names)) {
+            name_by_position(&mut all, heading, &options);
+        }
         if heading.header.is_none() {
-            name_by_position(&mut all, heading, options);
             notes.push("there is no header, so the columns go by their position".into());
+        }
+        if purpose == Purpose::Future {
+            options.inputs = options.observed.replace(Vec::new()).unwrap_or_default();
         }
         let find = |name: &String| find_column(&all, name, &described);
         let inputs = options.inputs.iter().map(find).collect::<Result<Vec<_>>>()?;
         let sequence = options.sequence.as_ref().map(find).transpose()?;
+        let chosen = options.time_name().map(find).transpose()?;
+        if chosen.is_some() && chosen == sequence {
+            fail!(
+                Data,
+                "{file}: column {} cannot be both the time and the sequence",
+                listed(options.sequence.as_slice())
+            );
+        }
         let named = options
             .observed
             .as_ref()
@@ -180,22 +226,23 @@ impl Columns {
             excluded =
                 options.exclude.iter().filter(|name| !name.is_empty()).map(find).collect::<Result<_>>()?;
             if let Some(states) = heading.simulated_states() {
-                excluded.extend(1..=states);
-                notes.push(format!("left out the simulated hidden state: {}", listed(&all[1..=states])));
+                excluded.extend(states.clone());
+                notes.push(format!("left out the simulated hidden state: {}", listed(&all[states])));
             }
         }
         // An input such as the year may label the rows as well.
         let free: Vec<usize> = (0..heading.width).filter(|&column| Some(column) != sequence).collect();
         let (mut labels, mut values) = heading.labels(&free, &all, purpose);
+        values.retain(|&column| Some(column) != chosen);
         let observed = named.unwrap_or_else(|| {
             values.retain(|column| !excluded.contains(column) && !inputs.contains(column));
             values
         });
         labels.retain(|column| !observed.contains(column));
-        if observed.is_empty() {
+        if observed.is_empty() && purpose != Purpose::Future {
             fail!(
                 Data,
-                "{file}: no column is left to observe among {}; name one with `observed` or --columns",
+                "{file}: no column is left to observe among {}; name one with the setting `observed`",
                 listed(&all)
             );
         }
@@ -213,9 +260,35 @@ impl Columns {
         }
 
         let is_time = |column: usize| heading.kind(column) == Kind::Date || cell::is_time_name(&all[column]);
-        let is_leading = |column: usize| column < observed[0] && observed.iter().all(|&other| column < other);
-        let time = (labels.iter().copied().find(|&column| is_time(column)))
+        let is_leading = |column: usize| match purpose {
+            Purpose::Future => inputs.iter().all(|&other| column < other),
+            _ => observed.iter().all(|&other| column < other),
+        };
+        let time = (chosen.or_else(|| labels.iter().copied().find(|&column| is_time(column))))
             .or_else(|| labels.iter().copied().rfind(|&column| is_leading(column)));
+        let unobserved: Vec<usize> =
+            free.iter().copied().filter(|column| !observed.contains(column)).collect();
+        let is_ignored = purpose == Purpose::Matrix || (options.time.is_some() && chosen.is_none());
+        let clock = time
+            .filter(|_| !is_ignored)
+            .map(|label| TimeColumn::find(heading, &all, &unobserved, label, chosen.is_some()));
+        let may_mark = |column: &usize| {
+            let is_name = |cell: &Cell| cell.kind() == Kind::Text || cell.text.parse::<u64>().is_ok();
+            clock.as_ref().is_some_and(|clock| clock.columns().all(|part| part != *column))
+                && !inputs.contains(column)
+                && heading.first(*column).is_some_and(is_name)
+        };
+        let mut marks: Vec<usize> = unobserved.iter().copied().filter(may_mark).collect();
+        marks.sort_by_key(|&column| heading.kind(column) != Kind::Text);
+        let plain_marks = marks.len();
+        marks.extend(
+            observed
+                .iter()
+                .copied()
+                .filter(|_| options.observed.is_none() && observed.len() > 1)
+                .filter(may_mark),
+        );
+        marks.truncate(MOST_MARKS);
         let guessed = |column: &usize| {
             options.observed.is_none() && !excluded.contains(column) && !inputs.contains(column)
         };
@@ -237,6 +310,9 @@ impl Columns {
             time: time
                 .map(|column| if heading.is_unnamed(column) { "row".into() } else { all[column].clone() }),
             sequence: sequence.map(|column| all[column].clone()),
+            clock,
+            marks: names_of(&marks),
+            plain_marks,
         };
         notes.push(names.summary());
         labels.retain(|&column| Some(column) != time && !heading.is_unnamed(column));
@@ -258,14 +334,46 @@ impl Columns {
             inputs,
             time,
             sequence,
+            marks,
+            are_guessed: options.observed.is_none() && purpose == Purpose::Series,
+            lacks_times: options.clock.any() && time.is_none() && options.time.is_none(),
             wordy,
             numbers,
         })
     }
 
+    /// What the first `rows` show to be wrong with the choice of columns.
+    pub fn doubts(&self, rows: &[Vec<Cell>]) -> Vec<Warning> {
+        let (file, mut warnings) = (&self.origin.name, Vec::new());
+        let mut guessed = self.observed.iter().filter(|_| self.are_guessed && self.observed.len() > 1);
+        if let Some(&column) = guessed.find(|&&column| doubt::counts_along(rows, column)) {
+            let message = format!(
+                "{file}: column {} is observed, but counts along like a time: name it with the setting `time`, or name \
+                 the observed columns with the setting `observed`",
+                quoted(&self.all[column])
+            );
+            warnings.push(Warning::new("observed-time", message));
+        }
+        let may_be_time = |column: &usize| {
+            !self.inputs.contains(column)
+                && Some(*column) != self.sequence
+                && (cell::is_time_name(&self.all[*column])
+                    || (!self.observed.contains(column) && doubt::rises(rows, *column)))
+        };
+        if let Some(column) = (0..self.all.len()).filter(|_| self.lacks_times).find(may_be_time) {
+            let message = format!(
+                "{file}: no column was taken for the time, so `dt` is 1 and `time` counts the rows; if {} holds the \
+                 times, name it with the setting `time`, and if not say the setting `time = none`",
+                quoted(&self.all[column])
+            );
+            warnings.push(Warning::new("no-time-column", message));
+        }
+        warnings
+    }
+
     /// Whether a real row always holds something, even when all its values are missing.
     pub fn has_labels(&self) -> bool {
-        self.time.is_some() || self.sequence.is_some() || !self.inputs.is_empty()
+        self.time.is_some() || self.sequence.is_some()
     }
 
     /// Whether a row may start with a word.
@@ -298,7 +406,7 @@ impl Columns {
             &self.observed,
             (self.purpose == Purpose::Matrix).then_some("a parameter may have no gaps"),
         )?;
-        let inputs = values(&self.inputs, Some("an input column may have no gaps"))?;
+        let inputs = values(&self.inputs, None)?;
         if let Some(column) = self.sequence.filter(|&column| cells[column].text.is_empty()) {
             fail!(
                 Data,
@@ -306,10 +414,13 @@ impl Columns {
                 origin.cell(number, &all[column])
             );
         }
+        let hasher = BuildHasherDefault::<DefaultHasher>::default();
         let text = |column: usize| cells[column].text.clone();
         Ok(Record {
             number,
             sequence: self.sequence.map(text),
+            key: self.names.clock.as_ref().filter(|clock| clock.is_apart).map(|clock| clock.key(cells)),
+            marks: self.marks.iter().map(|&column| hasher.hash_one(&cells[column].text) as u32).collect(),
             row: Row { time: self.time.map(text), observed, inputs },
         })
     }
@@ -352,7 +463,7 @@ impl Columns {
 fn name_by_position(all: &mut [String], heading: &Heading, options: &DataOptions) {
     let Some(observed) = &options.observed else { return };
     if options.named_columns().count() > observed.len()
-        || observed.iter().any(|name| all.contains(&fold(name)))
+        || observed.iter().any(|name| all.iter().any(|known| fold(known) == fold(name)))
     {
         return;
     }
@@ -369,6 +480,12 @@ fn name_by_position(all: &mut [String], heading: &Heading, options: &DataOptions
 }
 
 impl Names {
+    /// The input that is the time column itself, and so is known at every step.
+    pub fn time_input(&self) -> Option<usize> {
+        let clock = self.clock.as_ref().filter(|clock| !clock.is_apart)?;
+        self.inputs.iter().position(|input| fold(input) == fold(&clock.name))
+    }
+
     fn summary(&self) -> String {
         let mut summary = format!("observed: {}", listed(&self.observed));
         for (role, names) in [

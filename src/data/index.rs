@@ -14,7 +14,21 @@ const DATE_SCALES: [f64; 3] = [1.0, 100.0, 10_000.0];
 
 pub(super) fn holds_index(sample: &[Vec<Cell>], column: usize, has_name: bool) -> bool {
     let values: Vec<f64> = sample.iter().map_while(|cells| cells[column].text.parse().ok()).collect();
-    is_index(&values, has_name)
+    is_index(&values, has_name) || are_unsorted_dates(values)
+}
+
+/// Years with none left out, or numbers such as 20200131, in any order.
+fn are_unsorted_dates(mut values: Vec<f64>) -> bool {
+    values.sort_by(f64::total_cmp);
+    let is_date = |value: &f64| {
+        let number = *value as u64;
+        YEARS.contains(&(value / 10_000.0))
+            && (1..=12).contains(&(number / 100 % 100))
+            && (1..=31).contains(&(number % 100))
+    };
+    let are_years = values.iter().all(|year| YEARS.contains(year))
+        && values.windows(2).all(|pair| pair[1] - pair[0] == 1.0);
+    values.len() >= ROWS_OF_AN_INDEX && is_index(&values, true) && (are_years || values.iter().all(is_date))
 }
 
 /// Numbers that rise evenly, or whole ones that rise and look like dates. A named column needs more rows.

@@ -1,11 +1,14 @@
 //! Where a table starts, what separates its cells, and which line names its columns.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::io::BufRead;
 
 use super::cell::{self, Cell, Delimiter, Kind, filled, fold, split};
+use super::columns::Purpose;
+use super::doubt::starts_with_numbering;
 use super::index::holds_index;
 use super::records::Records;
+use super::table::Source;
 use super::text::{Line, MAX_LINE_BYTES};
 use super::{DataOptions, quoted};
 use crate::error::{Result, fail};
@@ -45,16 +48,71 @@ struct Candidate {
     under_header: bool,
 }
 
-/// Reads up to the first row, which stays in `records`; with `look_ahead`, a sample of the next ones too.
+impl Candidate {
+    /// Whether this is a header such as `,2020,2021` or `when,0`, which only the labels below it show.
+    fn names_by_numbers<R: BufRead>(&self, records: &Records<R>) -> bool {
+        let [first, names @ ..] = &self.cells[..] else { return false };
+        let is_whole = |cell: &Cell| cell.text.parse::<u32>().is_ok();
+        if self.under_header
+            || !(first.text.is_empty() || self.labelled)
+            || names.is_empty()
+            || !names.iter().all(is_whole)
+        {
+            return false;
+        }
+        let below = records.sample(self.delimiter);
+        let is_labelled =
+            |cells: &Vec<Cell>| cells.len() == self.cells.len() && cells[0].kind() == Kind::Date;
+        below.first().is_some_and(is_labelled)
+            || (below.first().is_some_and(|cells| cells.len() == self.cells.len())
+                && holds_index(&below, 0, false))
+    }
+}
+
+impl Layout {
+    /// Corrects what only several rows of a file with no header can show.
+    pub fn second_thoughts<R: BufRead>(&mut self, records: &mut Records<R>, options: &DataOptions) {
+        let sample = records.sample(self.delimiter);
+        let rows: Vec<_> = sample.iter().filter(|cells| cells.len() >= self.width).cloned().collect();
+        let Some(first) = records.ahead.front().filter(|_| self.header.is_none() && self.width >= 3) else {
+            return;
+        };
+        let number = first.number;
+        let wants_one = options.named_columns().count() == 1
+            && options
+                .observed
+                .as_ref()
+                .is_some_and(|names| names.len() == 1 && !fold(&names[0]).starts_with("column"));
+        if starts_with_numbering(&rows, self.width) {
+            self.notes.push(format!("skipped line {number}, which only numbers the columns"));
+            records.ahead.pop_front();
+        } else if let [cells] = &sample[..]
+            && wants_one
+            && cells.iter().all(|cell| matches!(cell.kind(), Kind::Number | Kind::Missing | Kind::Empty))
+        {
+            self.notes.push(format!("took the {} values of line {number} as one column", filled(cells)));
+            records.ahead.pop_front();
+            for cell in cells[..filled(cells)].iter().rev() {
+                records.ahead.push_front(Line { number, text: format!("\"{}\"", cell.text) });
+            }
+            (self.delimiter, self.width) = (Delimiter::Lone, 1);
+        }
+    }
+}
+
+/// Reads up to the first row, which stays in `records`; of a file, a sample of the next ones too.
 pub(super) fn find<R: BufRead>(
     records: &mut Records<R>,
     options: &DataOptions,
-    look_ahead: bool,
+    source: Source,
+    purpose: Purpose,
 ) -> Result<Layout> {
+    let look_ahead = source != Source::Pipe;
     let mut head = Head {
         lines: Vec::new(),
-        declared: None,
-        wanted: options.named_columns().map(|name| fold(name)).collect(),
+        declared: (source == Source::Sheet).then_some(COMMA),
+        wanted: options.named_columns().chain(options.time_name()).map(|name| fold(name)).collect(),
+        takes_bare_dates: purpose == Purpose::Future,
     };
     let mut bytes = 0;
     let (line, mut row) = loop {
@@ -78,10 +136,11 @@ pub(super) fn find<R: BufRead>(
             continue;
         }
         if let Some(row) = head.candidate(&line, head.last_text()) {
-            if look_ahead && row.labelled {
+            if look_ahead {
                 records.look_ahead(METADATA_LINES)?;
             }
-            if !(row.labelled && head.header_follows(&row, &records.ahead)) {
+            let is_header = row.names_by_numbers(records);
+            if !(is_header || (row.labelled && head.header_follows(&row, &records.ahead))) {
                 break (line, row);
             }
         }
@@ -141,6 +200,8 @@ struct Head {
     declared: Option<Delimiter>,
     /// The folded names that the header should hold.
     wanted: Vec<String>,
+    /// A row may hold a date and no number.
+    takes_bare_dates: bool,
 }
 
 impl Head {
@@ -157,10 +218,19 @@ impl Head {
         if !is_text(line) || cell::is_credit(&line.text) {
             return None;
         }
+        // What pandas writes above a series with no name is also a number with a decimal comma.
+        let is_headed = above.is_some_and(|above| split(&above.text, COMMA).len() > 1);
+        let starts_with_comma = line.text.trim_start_matches('"').starts_with(',') && !is_headed;
         let delimiters = if self.declared.is_some() { self.declared.as_slice() } else { &DELIMITERS };
         let scored = delimiters.iter().filter_map(|&delimiter| {
             let cells = split(&line.text, delimiter);
             if cells.len() == 1 && delimiter != Delimiter::Lone && self.declared.is_none() {
+                return None;
+            }
+            if starts_with_comma
+                && delimiter == Delimiter::Lone
+                && above.is_none_or(|_| line.text.trim() == ",0")
+            {
                 return None;
             }
             let names = above.and_then(|above| names_for(&above.text, &cells, delimiter));
@@ -173,6 +243,7 @@ impl Head {
                 _ if delimiter == Delimiter::Spaces && texts > 0 && !under_header => false,
                 _ if delimiter == Delimiter::Spaces && cells[0].text.ends_with([',', ';']) => false,
                 _ if is_metadata(&cells) || is_numbered_header(&cells, under_header) => false,
+                _ if self.takes_bare_dates && count(Kind::Date) > 0 => true,
                 Kind::Date => numbers + count(Kind::Missing) > 0 || under_header,
                 Kind::Text => numbers > 0 || (under_header && texts == 1 && count(Kind::Missing) > 0),
                 Kind::Missing if under_header => true,
@@ -256,6 +327,9 @@ impl Head {
                 .filter(|_| is_text(line) && !leads_with_number(line, row))
         };
         let last = self.lines.iter().rposition(is_text)?;
+        if let Some(header) = self.stacked_header(row, last) {
+            return Some(header);
+        }
         // The header lines stand together, and the last of them names the columns.
         // A row label with no values fits no header, and does not end them.
         let is_bare_label = |at: usize| {
@@ -284,6 +358,39 @@ impl Head {
             .take_while(|(_, names)| is_units(names))
             .count();
         Some((*at, names.clone(), if may_hide_rows { at + 1 + units } else { last + 1 }))
+    }
+
+    /// pandas writes columns with several levels of names on a line each, and the index's name below them.
+    fn stacked_header(&self, row: &Candidate, last: usize) -> Option<(usize, Vec<String>, usize)> {
+        let index = split(&self.lines[last].text, row.delimiter);
+        if row.labelled
+            || index.len() < 2
+            || index.len() != row.cells.len()
+            || filled(&index) != 1
+            || index[0].kind() != Kind::Text
+        {
+            return None;
+        }
+        let level = |at: usize| {
+            let names = names_for(&self.lines[at].text, &row.cells, row.delimiter)
+                .filter(|_| is_text(&self.lines[at]))?;
+            (names.len() == index.len() && !leads_with_number(&self.lines[at], row)).then_some((at, names))
+        };
+        let mut levels: Vec<(usize, Vec<String>)> = (0..last).rev().map_while(level).take(8).collect();
+        levels.reverse();
+        let are_distinct = |names: &[String]| names.iter().collect::<HashSet<_>>().len() == names.len();
+        let distinct = || levels.iter().filter(|(_, names)| are_distinct(&names[1..]));
+        let joined = |column: usize| {
+            let names = levels.iter().map(|level| level.1[column].as_str()).filter(|name| !name.is_empty());
+            names.collect::<Vec<_>>().join(" ")
+        };
+        let (at, mut names) =
+            match distinct().find(|(_, names)| self.is_wanted(&names[1..])).or(distinct().next()) {
+                Some(level) => level.clone(),
+                None => (levels.first()?.0, (0..index.len()).map(joined).collect()),
+            };
+        names[0].clone_from(&index[0].text);
+        (levels.len() > 1).then_some((at, names, last + 1))
     }
 
     /// NumPy's `savetxt` writes the header as a comment.

@@ -1,12 +1,15 @@
-//! Observations and inputs, from tables, NumPy arrays, piano rolls and slices.
+//! Observations and inputs, from tables, workbooks, NumPy arrays, piano rolls and slices.
 //!
 //! A table passes through `text` (bytes to lines), `layout` (delimiter and header), `table` (which lines
-//! are rows), `columns` (which cells are values) and `transform`, whether it is a file or a pipe.
+//! are rows), `columns` (which cells are values), `time` and `transform`, whether it is a file or a pipe.
 
+mod ahead;
 mod cell;
 mod collect;
 mod columns;
+mod doubt;
 mod file;
+mod gzip;
 mod index;
 mod layout;
 mod npy;
@@ -21,7 +24,9 @@ mod tests;
 mod text;
 mod time;
 mod transform;
+mod workbook;
 
+pub(crate) use ahead::counted;
 pub(crate) use file::read_array;
 pub use series::Data;
 pub use stream::{Row, RowReader};
@@ -64,7 +69,7 @@ pub struct DataOptions {
     pub observed: Option<Vec<String>>,
     /// Columns to leave out when `observed` is not given.
     pub exclude: Vec<String>,
-    /// Columns that formulas may name. They may have no gaps.
+    /// Columns that formulas may name. A gap is an error only where a result depends on it.
     pub inputs: Vec<String>,
     /// A column whose value says which sequence a row belongs to.
     pub sequence: Option<String>,
@@ -76,7 +81,7 @@ pub struct DataOptions {
     pub time: Option<String>,
     /// The regular spacing of the times, such as `"1"` or `"1 month"`. A skipped time becomes a missing row.
     pub step: Option<String>,
-    /// The sheet of a workbook, by name or by number from 1; by default the first that holds anything.
+    /// The sheet of a workbook, by name or by number from 1; by default the first that holds numbers.
     pub sheet: Option<String>,
     /// Set by the model that these options came from.
     pub(crate) clock: ClockUse,
@@ -89,6 +94,8 @@ pub(crate) struct ClockUse {
     pub(crate) time: bool,
     /// The first step needs its length, which only the second row tells.
     pub(crate) first_dt: bool,
+    /// The file defines a `dt` itself, and so has said how long it takes a step to be.
+    pub(crate) has_own_dt: bool,
 }
 
 /// The length of the step that ends at a row, and the row's time.
@@ -106,6 +113,16 @@ impl DataOptions {
         self.inputs.len() + if self.clock.any() { CLOCK_COLUMNS.len() } else { 0 }
     }
 
+    /// Whether the model sees how long each step is: by the built-in `dt`, or by an input of that name.
+    fn reads_lengths(&self) -> bool {
+        self.clock.dt || self.inputs.iter().any(|input| input == "dt")
+    }
+
+    /// The time column, if one is named.
+    pub(crate) fn time_name(&self) -> Option<&String> {
+        self.time.as_ref().filter(|name| !name.eq_ignore_ascii_case("none"))
+    }
+
     /// Every column name that the header has to hold.
     fn named_columns(&self) -> impl Iterator<Item = &String> {
         self.observed.as_ref().unwrap_or(&self.exclude).iter().chain(&self.inputs).chain(&self.sequence)
@@ -121,6 +138,10 @@ struct Origin {
 }
 
 impl Origin {
+    fn lines(name: &str) -> Self {
+        Self { name: name.into(), unit: "line" }
+    }
+
     fn row(&self, number: usize) -> String {
         format!("{} {} {number}", self.name, self.unit)
     }

@@ -4,7 +4,7 @@ use super::cell::Cell;
 use super::collect::{Collector, check_size};
 use super::columns::{Columns, Heading, Purpose};
 use super::number::Numbers;
-use super::{Data, DataOptions, Origin, quoted};
+use super::{DataOptions, Origin, quoted};
 use crate::error::{Result, fail};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -27,7 +27,7 @@ struct Array<'a> {
 }
 
 /// An array is a table with no header, and its rows take the same way.
-pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions, purpose: Purpose) -> Result<Data> {
+pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions, purpose: Purpose) -> Result<Collector> {
     let array = Array::new(bytes, name)?;
     let [sequences, steps, width] = array.shape;
     if width > MAX_COLUMNS {
@@ -36,7 +36,7 @@ pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions, purpose: Pu
             "{name} has {width} columns, past the limit of {MAX_COLUMNS}: each row must be one time step"
         );
     }
-    if sequences > 1 && options.sequence.is_some() {
+    if sequences > 1 && options.sequence.is_some() && purpose != Purpose::Future {
         fail!(Data, "{name} has three dimensions, so its sequences cannot come from a column too");
     }
     check_size(name, sequences * steps, width)?;
@@ -52,7 +52,9 @@ pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions, purpose: Pu
             collector.push(record)?;
         }
     }
-    collector.finish(columns.notes, options)
+    collector.warnings = columns.doubts(&sample);
+    collector.notes = columns.notes;
+    Ok(collector)
 }
 
 pub(super) fn has_three_axes(bytes: &[u8]) -> bool {

@@ -32,6 +32,9 @@ pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions) -> Result<D
     if !options.inputs.is_empty() || options.sequence.is_some() {
         fail!(Data, "{name} holds piano rolls, which have no input columns and no sequence column");
     }
+    if options.time_name().is_some() || options.step.is_some() {
+        fail!(Data, "{name} holds piano rolls, which have no time column and so no step");
+    }
     if let Some(transform) = options.transform.filter(|&transform| transform != Transform::None) {
         fail!(Data, "{name} holds piano rolls, to which the transform `{transform}` does not apply");
     }
@@ -52,7 +55,7 @@ pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions) -> Result<D
     };
     let Some((_, pieces)) = parts.into_iter().find(|(other, _)| *other == split) else {
         let known: Vec<String> = splits.iter().map(Split::to_string).collect();
-        fail!(Data, "{name} has no `{split}` pieces: choose {} with --split", known.join(" or "))
+        fail!(Data, "{name} has no `{split}` pieces: choose {} with the setting `split`", known.join(" or "))
     };
 
     let (observed, keys) = choose_keys(name, options)?;
@@ -69,6 +72,7 @@ pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions) -> Result<D
         origin: Some(Origin { name: format!("{name}, `{split}` split"), unit: "step" }),
         names: Names { observed, ..Names::default() },
         splits,
+        ..Contents::default()
     }))
 }
 

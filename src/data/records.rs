@@ -18,9 +18,8 @@ pub(super) struct Records<R> {
 }
 
 impl<R: BufRead> Records<R> {
-    pub fn new(reader: R, name: &str) -> Result<Self> {
-        let origin = Origin { name: name.into(), unit: "line" };
-        Ok(Self { lines: Lines::new(reader, name, MAX_LINE_BYTES)?, origin, ahead: VecDeque::new() })
+    pub fn new(reader: R, origin: Origin) -> Result<Self> {
+        Ok(Self { lines: Lines::new(reader, &origin.name, MAX_LINE_BYTES)?, origin, ahead: VecDeque::new() })
     }
 
     pub fn next_record(&mut self) -> Result<Option<Line>> {

@@ -1,18 +1,20 @@
 //! Sequences of observations, held in memory.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::collect::check_size;
 use super::columns::Names;
+use super::time::{End, Future, Tick, Timeline};
 use super::{Origin, Split, quoted};
 use crate::error::{Result, fail};
 use crate::limits::MAX_WIDTH;
+use crate::warning::Warning;
 
 /// One or more sequences of observations, with their inputs and time labels. Cloning is cheap.
 ///
 /// The methods that take a `sequence` panic unless it is less than [`Data::sequences`].
 #[derive(Clone, Debug)]
-pub struct Data(Arc<Contents>);
+pub struct Data(pub(super) Arc<Contents>);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Contents {
@@ -22,6 +24,12 @@ pub(super) struct Contents {
     pub sequences: Vec<Sequence>,
     pub splits: Vec<Split>,
     pub notes: Vec<String>,
+    pub warnings: Vec<Warning>,
+    pub timeline: Option<Timeline>,
+    /// Why the time labels cannot be counted with.
+    pub time_fault: Option<String>,
+    /// The inputs end with those of the clock.
+    pub has_clock_columns: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -30,8 +38,14 @@ pub(super) struct Sequence {
     pub values: Vec<f64>,
     pub inputs: Vec<f64>,
     pub times: Vec<String>,
-    /// Each step's line or row in the file, if it has one.
+    /// Each step's line or row in the file, if it has one; 0 for a time that the file skips.
     pub lines: Vec<usize>,
+    /// Empty where each row is 1 long.
+    pub clock: Vec<Tick>,
+    pub end: Option<End>,
+    pub future: Future,
+    /// The last label and the stride, if the labels are evenly spaced whole numbers.
+    pub counting: OnceLock<Option<(i64, i64)>>,
 }
 
 impl Data {
@@ -82,7 +96,8 @@ impl Data {
         }))
     }
 
-    /// Adds an input column, with one finite value for each step, sequence after sequence.
+    /// Adds an input column, with one value for each step, sequence after sequence. NaN is a gap, which is
+    /// an error only where a result depends on it.
     pub fn with_input(mut self, name: &str, values: &[f64]) -> Result<Self> {
         let (steps, before, width) = (self.steps(), self.input_names().len(), self.columns().len());
         if self.input_names().iter().any(|known| known == name) {
@@ -96,13 +111,8 @@ impl Data {
                 values.len()
             );
         }
-        if let Some(at) = values.iter().position(|value| !value.is_finite()) {
-            fail!(
-                Data,
-                "value {at} of the input {} is {}, and an input may have no gaps",
-                quoted(name),
-                values[at]
-            );
+        if let Some(at) = values.iter().position(|value| value.is_infinite()) {
+            fail!(Data, "value {at} of the input {} is {}; NaN is a missing value", quoted(name), values[at]);
         }
         check_size("the data", steps, width + before + 1)?;
         let contents = Arc::make_mut(&mut self.0);
@@ -113,7 +123,38 @@ impl Data {
             (own, rest) = rest.split_at(sequence.values.len() / width);
             let row = |(step, value)| sequence.inputs[step * before..][..before].iter().chain([value]);
             sequence.inputs = own.iter().enumerate().flat_map(row).copied().collect();
+            sequence.future = Future::default();
         }
+        Ok(self)
+    }
+
+    /// Gives each step its time, sequence after sequence, for the `dt` and `time` of a model's formulas.
+    /// Within a sequence the times may repeat, but not fall.
+    pub fn with_times(mut self, times: &[f64]) -> Result<Self> {
+        if times.len() != self.steps() {
+            fail!(Data, "there are {} times but the data have {} steps", times.len(), self.steps());
+        }
+        let lengths: Vec<usize> = (0..self.sequences()).map(|sequence| self.length(sequence)).collect();
+        let (contents, mut rest) = (Arc::make_mut(&mut self.0), times);
+        for (index, (sequence, length)) in contents.sequences.iter_mut().zip(lengths).enumerate() {
+            let own;
+            (own, rest) = rest.split_at(length);
+            let is_wrong = |&step: &usize| {
+                own[step].abs() >= 1e300 || !(own[step.saturating_sub(1)]..).contains(&own[step])
+            };
+            if let Some(step) = (0..length).find(is_wrong) {
+                fail!(
+                    Data,
+                    "the time of step {step} of sequence {index} is {}: times are finite, and never fall",
+                    own[step]
+                );
+            }
+            let (timeline, clock, end) = Timeline::of_numbers(own);
+            (contents.timeline, sequence.clock, sequence.end) = (Some(timeline), clock, Some(end));
+            (sequence.times, sequence.future) = (own.iter().map(f64::to_string).collect(), Future::default());
+        }
+        (contents.names.time, contents.time_fault) = (Some("time".into()), None);
+        contents.names.clock = Some(super::time::TimeColumn::named("time"));
         Ok(self)
     }
 
@@ -157,6 +198,11 @@ impl Data {
         &self.0.notes
     }
 
+    /// Reasons to doubt that the file was taken as it was meant: gaps in the times, several series in one.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.0.warnings
+    }
+
     /// A sequence's observations, row by row. NaN is a missing value.
     pub fn values(&self, sequence: usize) -> &[f64] {
         &self.0.sequences[sequence].values
@@ -186,18 +232,31 @@ impl Data {
         (0..self.sequences()).map(|sequence| self.length(sequence)).max().unwrap_or(0)
     }
 
-    /// "step 3 (nile.csv line 5, column `volume`)", as far as these are known.
+    /// The observed columns in which every value is missing.
+    pub(crate) fn empty_columns(&self) -> Vec<usize> {
+        self.0.empty_columns()
+    }
+
+    /// "step 3 (nile.csv line 5, column `volume`)", as far as these are known. The columns of the inputs
+    /// are numbered after the observed ones.
     pub(crate) fn place(&self, sequence: usize, step: usize, column: Option<usize>) -> String {
         let of = match self.sequence_name(sequence) {
             Some(name) => format!(" of sequence {}", quoted(name)),
             None if self.sequences() > 1 => format!(" of sequence {sequence}"),
             None => String::new(),
         };
+        let own = &self.0.sequences[sequence];
+        if own.lines.get(step) == Some(&0) {
+            let column =
+                column.and_then(|column| self.columns().iter().chain(self.input_names()).nth(column));
+            let column = column.map(|name| format!(", column {}", quoted(name))).unwrap_or_default();
+            return format!("step {step}{of} (the row added for {}{column})", quoted(&own.times[step]));
+        }
         let line = self.0.sequences[sequence].lines.get(step);
         let file =
             self.0.origin.as_ref().map(|origin| line.map_or(origin.name.clone(), |&line| origin.row(line)));
         let column = column
-            .and_then(|column| self.columns().get(column))
+            .and_then(|column| self.columns().iter().chain(self.input_names()).nth(column))
             .map(|name| format!("column {}", quoted(name)));
         match file.into_iter().chain(column).collect::<Vec<_>>().join(", ").as_str() {
             "" => format!("step {step}{of}"),

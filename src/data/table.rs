@@ -8,8 +8,21 @@ use super::layout;
 use super::number::Numbers;
 use super::records::Records;
 use super::text::Line;
-use super::{DataOptions, Origin, quoted};
+use super::{DataOptions, Origin, doubt, quoted};
 use crate::error::{Result, fail};
+use crate::warning::Warning;
+
+/// A pipe's first rows are judged when there are this many.
+const OPENING_ROWS: usize = 16;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Source {
+    File,
+    /// A file whose cells are known to be parted by commas.
+    Sheet,
+    /// Nothing past the row in hand is read.
+    Pipe,
+}
 
 /// Lines of one kind, counted so that a pipe needs constant memory.
 #[derive(Default)]
@@ -38,6 +51,9 @@ impl Tally {
 pub(super) struct Table<R> {
     pub columns: Columns,
     pub notes: Vec<String>,
+    pub warnings: Vec<Warning>,
+    /// The line of the first row, and a pipe's rows from there until they have been judged.
+    opening: Option<(usize, Vec<Vec<Cell>>)>,
     records: Records<R>,
     delimiter: Delimiter,
     width: usize,
@@ -55,26 +71,31 @@ pub(super) struct Table<R> {
 }
 
 impl<R: BufRead> Table<R> {
-    /// Without `look_ahead`, nothing past the first row is read.
     pub fn new(
         reader: R,
-        name: &str,
+        origin: Origin,
+        source: Source,
         options: &DataOptions,
         purpose: Purpose,
-        look_ahead: bool,
     ) -> Result<Self> {
-        let mut records = Records::new(reader, name)?;
-        let layout::Layout { delimiter, width, header, mut notes } =
-            layout::find(&mut records, options, look_ahead)?;
+        let mut records = Records::new(reader, origin)?;
+        let mut layout = layout::find(&mut records, options, source, purpose)?;
+        if source != Source::Pipe && purpose != Purpose::Matrix {
+            layout.second_thoughts(&mut records, options);
+        }
+        let layout::Layout { delimiter, width, header, mut notes } = layout;
         let mut sample = records.sample(delimiter);
         sample.retain(|cells| cells.len() >= width);
         let heading = Heading { origin: &records.origin, header: header.as_deref(), width, sample: &sample };
         let numbers = Numbers::new(delimiter == Delimiter::Character(';') && width > 1);
         let mut columns = Columns::choose(&heading, options, purpose, numbers)?;
         notes.append(&mut columns.notes);
+        let first_line = records.ahead.front().map_or(0, |line| line.number);
         let mut table = Self {
             columns,
             notes,
+            warnings: Vec::new(),
+            opening: Some((first_line, if source == Source::Pipe { Vec::new() } else { sample })),
             records,
             delimiter,
             width,
@@ -88,7 +109,18 @@ impl<R: BufRead> Table<R> {
             comments: Tally::default(),
         };
         table.notes.extend(table.encoding_note());
+        if source != Source::Pipe {
+            table.judge_opening();
+        }
         Ok(table)
+    }
+
+    fn judge_opening(&mut self) {
+        let Some((line, rows)) = self.opening.take() else { return };
+        if !self.has_header && doubt::starts_with_numbering(&rows, self.width) {
+            self.warnings.push(doubt::numbering(self.origin(), line));
+        }
+        self.warnings.extend(self.columns.doubts(&rows));
     }
 
     pub fn origin(&self) -> &Origin {
@@ -107,8 +139,18 @@ impl<R: BufRead> Table<R> {
             return self.columns.read(number, &vec![Cell::default(); self.width]).map(Some);
         }
         match self.waiting.take() {
-            Some((number, cells)) => self.columns.read(number, &cells).map(Some),
+            Some((number, cells)) => {
+                let record = self.columns.read(number, &cells)?;
+                if let Some((_, rows)) = &mut self.opening {
+                    rows.push(cells);
+                    if rows.len() == OPENING_ROWS {
+                        self.judge_opening();
+                    }
+                }
+                Ok(Some(record))
+            }
             None => {
+                self.judge_opening();
                 self.finish_notes();
                 Ok(None)
             }

@@ -189,9 +189,9 @@ impl<R: BufRead> Lines<R> {
 
 fn binary_format(start: &[u8]) -> Option<&'static str> {
     const SIGNATURES: [(&[u8], &str); 7] = [
-        (b"PK\x03\x04", "a workbook or a zip archive: save the table as CSV"),
-        (b"\xd0\xcf\x11\xe0", "an Excel workbook: save the table as CSV"),
-        (b"\x1f\x8b", "a gzip archive: unpack it first"),
+        (b"PK\x03\x04", "a workbook or a zip archive: name the file, or save the table as CSV"),
+        (b"\xd0\xcf\x11\xe0", "an old or locked Excel workbook: save the table as CSV or .xlsx"),
+        (b"\x1f\x8b", "a gzip archive: unpack it first, or name the file"),
         (b"PAR1\x15", "a Parquet file: save the table as CSV"),
         (b"\x89HDF", "an HDF5 file: save the table as CSV"),
         (b"\x93NUMPY", "a NumPy array, which is read only from a data file"),

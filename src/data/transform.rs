@@ -1,6 +1,5 @@
 //! Logarithms and differences, row by row within one sequence.
 
-use super::columns::Record;
 use super::{Origin, Transform};
 use crate::error::{Result, fail};
 
@@ -14,14 +13,19 @@ impl Transformer {
         Self { transform: transform.unwrap_or(Transform::None), previous: None }
     }
 
-    /// `None` for the row that a difference uses up. A change keeps the label and inputs of its later row.
-    pub fn apply(&mut self, mut record: Record, origin: &Origin, names: &[String]) -> Result<Option<Record>> {
+    /// `false` for the row that a difference uses up.
+    pub fn apply(
+        &mut self,
+        values: &mut [f64],
+        line: usize,
+        origin: &Origin,
+        names: &[String],
+    ) -> Result<bool> {
         let transform = self.transform;
-        let values = &mut record.row.observed;
         if matches!(transform, Transform::Log | Transform::LogReturns) {
             for (value, name) in values.iter_mut().zip(names) {
                 if *value <= 0.0 {
-                    let place = origin.cell(record.number, name);
+                    let place = origin.cell(line, name);
                     fail!(Data, "{place}: the transform `{transform}` needs positive values, not {value:?}");
                 }
                 // `libm` gives the same bits on every platform.
@@ -29,18 +33,14 @@ impl Transformer {
             }
         }
         if matches!(transform, Transform::Diff | Transform::LogReturns) {
-            let Some(previous) = self.previous.replace(values.clone()) else { return Ok(None) };
+            let Some(previous) = self.previous.replace(values.to_vec()) else { return Ok(false) };
             for ((value, previous), name) in values.iter_mut().zip(previous).zip(names) {
                 *value -= previous;
                 if value.is_infinite() {
-                    fail!(
-                        Data,
-                        "{}: the change from the row before overflows",
-                        origin.cell(record.number, name)
-                    );
+                    fail!(Data, "{}: the change from the row before overflows", origin.cell(line, name));
                 }
             }
         }
-        Ok(Some(record))
+        Ok(true)
     }
 }

@@ -116,6 +116,7 @@ impl Filter {
         options: &FitOptions,
         mut report: impl FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<Fit> {
+        self.check_values()?;
         let mut run = Run::new(self.for_training()?, options)?;
         run.train(&mut report)?;
         let fit = run.finish()?;

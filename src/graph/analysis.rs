@@ -58,26 +58,6 @@ impl Graph {
             .all(|id| self[id].width == d && matches!(self[id].op, Op::Input(_) | Op::Map(_)))
     }
 
-    /// Which coordinates of `root` may depend on the coordinates of the inputs for which `is_source` holds.
-    pub(crate) fn coordinates_reached(
-        &self,
-        root: Id,
-        is_source: impl Fn(Input, usize) -> bool,
-    ) -> Vec<bool> {
-        self.fold(root, |id, args: &[Vec<bool>]| {
-            let any = args.iter().any(|arg| arg.contains(&true));
-            let is_reached = |k: usize| match self[id].op {
-                Op::Input(input) => is_source(input, k),
-                Op::Window(offset) => {
-                    k.checked_add_signed(offset).is_some_and(|k| args[0].get(k) == Some(&true))
-                }
-                Op::Spread | Op::Map(_) => args.iter().any(|arg| arg[k % arg.len()]),
-                _ => any,
-            };
-            (0..self[id].width).map(is_reached).collect()
-        })
-    }
-
     /// Which coordinates of `root` are 0 whatever the state and the free parameters are.
     /// `fixed` gives a parameter's values if it is fixed.
     pub(crate) fn zeros<'a>(&self, root: Id, fixed: impl Fn(usize) -> Option<&'a [f64]>) -> Vec<bool> {
@@ -113,6 +93,38 @@ impl Graph {
             }
         }
         read
+    }
+
+    /// Which coordinates of `root` depend on the coordinates of the inputs for which `is_source` holds.
+    pub(crate) fn coordinates_reached(
+        &self,
+        root: Id,
+        is_source: impl Fn(Input, usize) -> bool,
+    ) -> Vec<bool> {
+        self.fold(root, |id, args: &[Vec<bool>]| {
+            let (op, width) = (&self[id].op, self[id].width);
+            let any = args.iter().any(|flags| flags.contains(&true));
+            if !any && !matches!(op, Op::Input(_)) {
+                return vec![false; width];
+            }
+            let at = |arg: usize, k: usize| args[arg][k % args[arg].len()];
+            let width_of = |arg: usize| self[self[id].args[arg]].width;
+            let is_reached = |k: usize| match *op {
+                Op::Input(input) => is_source(input, k),
+                Op::Window(offset) => {
+                    k.checked_add_signed(offset).is_some_and(|k| args[0].get(k) == Some(&true))
+                }
+                Op::Spread | Op::Map(_) => (0..args.len()).any(|arg| at(arg, k)),
+                Op::Transpose(rows) => at(0, k % rows * (width / rows) + k / rows),
+                Op::Linear => (0..width_of(0)).any(|i| at(0, i) || at(1, i * width + k)),
+                Op::MatMul(inner) => {
+                    let columns = width_of(1) / inner;
+                    (0..inner).any(|i| at(0, k / columns * inner + i) || at(1, i * columns + k % columns))
+                }
+                _ => true,
+            };
+            (0..width).map(is_reached).collect()
+        })
     }
 
     /// Whether a look `depth` operations down shows that `id` is always positive.

@@ -1,7 +1,10 @@
 //! Runs the host's levels in f64: all that no particle changes, the checks on it, and its adjoint.
 
+mod idle;
+
 use std::sync::Arc;
 
+use self::idle::StandIns;
 use super::levels::Levels;
 use super::series::{Place, Series};
 use crate::backend::cpu::simd::all_within;
@@ -136,6 +139,7 @@ impl Feeder {
         program: &Program,
         series: Series<'_>,
         rows: &[usize],
+        stand_ins: &StandIns,
         adjoints: Option<(&Layout, &[f64])>,
     ) -> Result<()> {
         let frame = Frame { rows: rows.len(), ..ONE_ROW };
@@ -159,7 +163,10 @@ impl Feeder {
                     Input::Observed => from_y(|y| if y.is_nan() { 0.0 } else { y }),
                     Input::Present => from_y(|y| f64::from(!y.is_nan())),
                     Input::Time => out[0] = (series.first_step + row) as f64,
-                    Input::Covariates => out.copy_from_slice(&series.inputs[row * width..][..width]),
+                    Input::Covariates => match stand_ins.binary_search_by_key(&row, |entry| entry.0) {
+                        Ok(at) => out.copy_from_slice(&stand_ins[at].1),
+                        Err(_) => out.copy_from_slice(&series.inputs[row * width..][..width]),
+                    },
                     Input::Guide(offset) => {
                         out.copy_from_slice(&series.guide[row * guide_width + offset..][..width])
                     }
@@ -188,7 +195,8 @@ impl Feeder {
             Some(place)
         };
         for rows in rows.chunks(levels.steps_at_once()) {
-            self.run_steps(&programs.forward, series, rows, None)?;
+            let stand_ins = self.stand_ins(record, series, rows)?;
+            self.run_steps(&programs.forward, series, rows, &stand_ins, None)?;
             for check in &programs.checks {
                 for (values, &row) in
                     self.step.port(check.value).chunks_exact(levels.graph[check.value].width).zip(rows)
@@ -226,8 +234,10 @@ impl Feeder {
     ) -> Result<()> {
         let levels = Arc::clone(&self.levels);
         let (program, layout) = (&levels.records[record].backward, &levels.particle.steps[record]);
-        rows.chunks(levels.steps_at_once())
-            .try_for_each(|rows| self.run_steps(program, series, rows, Some((layout, adjoints))))
+        rows.chunks(levels.steps_at_once()).try_for_each(|rows| {
+            let stand_ins = self.stand_ins(record, series, rows)?;
+            self.run_steps(program, series, rows, &stand_ins, Some((layout, adjoints)))
+        })
     }
 
     /// The gradient for each parameter that it reaches, from the `adjoints` of the particle level's

@@ -2,12 +2,12 @@
 //! and that take their adjoints back to the parameters.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::backend::cpu::Compiled;
 use crate::graph::code::{Code, Layout, Program, Request};
 use crate::graph::{Graph, Id, Input, Level};
-use crate::model::lower::{Check, Lowering};
+use crate::model::lower::{Check, Effect, Lowering, Outline};
 use crate::model::source::Span;
 
 /// The most steps that are evaluated together, and about how many numbers they may hold.
@@ -20,6 +20,8 @@ pub(crate) struct HostPrograms {
     pub(crate) forward: Program,
     pub(crate) backward: Program,
     pub(crate) checks: Vec<Check>,
+    /// The columns of the row of inputs that the programs read.
+    pub(crate) inputs_read: Vec<usize>,
 }
 
 #[derive(Debug)]
@@ -34,6 +36,8 @@ pub(crate) struct Levels {
     pub(crate) gradients: Vec<(usize, Id)>,
     pub(crate) places: HashMap<Id, Span>,
     pub(crate) graph: Graph,
+    /// For a model with inputs, with the effect of each once it has been asked for.
+    outline: Option<(Outline, Vec<OnceLock<Effect>>)>,
 }
 
 fn host_programs(
@@ -47,13 +51,16 @@ fn host_programs(
     let outputs: Vec<Id> = feeds.chain(checks.iter().map(|check| check.value)).collect();
     let sunk: BTreeSet<Id> = layouts.iter().flat_map(|layout| layout.sunk.iter().copied()).collect();
     let forward = code.program(graph, &Request { outputs: &outputs, ..Request::default() });
+    let read =
+        forward.input(Input::Covariates).map(|row| graph.coordinates_read(&outputs, row)).unwrap_or_default();
+    let inputs_read = (0..read.len()).filter(|&column| read[column]).collect();
     let seeds: Vec<(Id, Id)> =
         sunk.iter().map(|&feed| (feed, graph.input(Input::Seed(feed), graph[feed].width))).collect();
     let adjoints = graph.reverse(code.level, &seeds, wanted);
     let outputs: Vec<Id> = adjoints.inputs.iter().map(|&(_, adjoint)| adjoint).collect();
     let backward =
         code.program(graph, &Request { outputs: &outputs, sinks: &adjoints.sinks, ..Request::default() });
-    (HostPrograms { forward, backward, checks }, adjoints.inputs)
+    (HostPrograms { forward, backward, checks, inputs_read }, adjoints.inputs)
 }
 
 impl Levels {
@@ -64,6 +71,11 @@ impl Levels {
         checks: &[Vec<Check>],
         wanted: &dyn Fn(Input) -> bool,
     ) -> Self {
+        let effects: Vec<_> = (0..lowering.input_width()).map(|_| OnceLock::new()).collect();
+        let outline = (!effects.is_empty())
+            .then(|| lowering.outline().ok())
+            .flatten()
+            .map(|outline| (outline, effects));
         let (mut graph, places) = (lowering.graph, lowering.places);
         let at_level = |graph: &Graph, checks: &[Check], level: Level| {
             let mut unique: Vec<Check> = Vec::new();
@@ -88,7 +100,13 @@ impl Levels {
         };
         let gradients = inputs.into_iter().filter_map(gradient).collect();
         let compiled = [&constant, &step, &particle].map(Compiled::new);
-        Self { particle, step, compiled, constants, records, gradients, places, graph }
+        Self { particle, step, compiled, constants, records, gradients, places, graph, outline }
+    }
+
+    /// What a column of the row of inputs can affect.
+    pub(crate) fn effect(&self, input: usize) -> Option<&Effect> {
+        let (outline, effects) = self.outline.as_ref()?;
+        Some(effects[input].get_or_init(|| outline.effect(Input::Covariates, input..input + 1)))
     }
 
     pub(crate) fn compiled(&self, level: Level) -> &Arc<Compiled> {

@@ -170,6 +170,12 @@ impl Model {
         (0..self.params.len()).filter(|&index| is_constant(&self.params[index])).collect()
     }
 
+    /// Whether the parameter at this position has values for each observed column.
+    pub(crate) fn has_axis_of_columns(&self, position: usize) -> bool {
+        let shape = &self.params[position].shape;
+        shape.contains(&Extent::Y) || (shape.contains(&Extent::X) && self.spec.state == Extent::Y)
+    }
+
     /// The sizes for data of this shape.
     pub(crate) fn sizes(&self, observed: usize, steps: usize) -> Result<Sizes> {
         let state = if let Extent::Number(state) = self.spec.state { state } else { observed };

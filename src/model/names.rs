@@ -90,7 +90,8 @@ impl Names {
         let outside_transition = reads(&formulas, "dt");
         formulas.push(&spec.transition);
         let (dt, time) = (reads(&formulas, "dt"), reads(&formulas, "time"));
-        ClockUse { dt, time, first_dt: outside_transition || (moves_first && (dt || time)) }
+        let first_dt = outside_transition || (moves_first && (dt || time));
+        ClockUse { dt, time, first_dt, has_own_dt: self.0.contains_key("dt") }
     }
 }
 

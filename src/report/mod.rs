@@ -29,7 +29,6 @@ mod plot;
 mod simulation;
 mod states;
 mod table;
-mod times;
 
 pub use estimate::EstimateReport;
 pub use fit::FitReport;

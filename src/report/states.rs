@@ -7,7 +7,6 @@ use serde_json::Value;
 
 use super::plot::{self, Figure};
 use super::table::{Cell, Header, Table, write_csv_row};
-use super::times::Times;
 use crate::error::{Result, fail};
 use crate::{Data, StateRow, States, Summary};
 
@@ -97,7 +96,6 @@ impl<'a> Layout<'a> {
 pub struct StateReport<'a> {
     data: &'a Data,
     states: &'a States,
-    times: Times<'a>,
     layout: Layout<'a>,
 }
 
@@ -111,21 +109,12 @@ impl<'a> StateReport<'a> {
             fail!(Usage, "the states are not those of these data: their steps or sequences differ");
         }
         let layout = Layout::of(&states.rows, data.sequences() > 1, data.time_column());
-        Ok(Self { data, states, times: Times::new(data), layout })
-    }
-
-    /// Gives the forecast steps of every sequence these time labels, if the data have a time column.
-    ///
-    /// Without them, evenly spaced whole numbers such as years count on, and other labels are left empty.
-    #[must_use]
-    pub fn future_times(mut self, labels: Vec<String>) -> Self {
-        self.times.future = labels;
-        self
+        Ok(Self { data, states, layout })
     }
 
     fn place(&self, sequence: usize, step: usize) -> Vec<Cell<'_>> {
         let name = self.data.sequence_name(sequence).map_or(sequence.into(), Cell::from);
-        self.layout.place(Some(name), step, self.times.label(sequence, step))
+        self.layout.place(Some(name), step, self.data.time_label(sequence, step).map(Cow::Owned))
     }
 
     /// A row for each step: its place and time, then the mean, sd and quantiles of each coordinate.
@@ -152,7 +141,7 @@ impl<'a> StateReport<'a> {
     /// Draws the data, the states and the effective sample size of the first sequence.
     pub fn figure(&self, title: &str) -> Figure {
         let rows = self.states.rows.iter().take_while(|row| row.sequence == 0);
-        let labels = rows.map(|row| self.times.label(0, row.step).unwrap_or_default().into_owned());
+        let labels = rows.map(|row| self.data.time_label(0, row.step).unwrap_or_default());
         plot::states(title.into(), self.data, self.states, labels.collect())
     }
 }
@@ -205,11 +194,11 @@ mod tests {
         let engine = Engine::new(Device::Cpu).unwrap();
         let mut filter = engine.filter(&model, &data).method(Method::Kalman).build().unwrap();
         let states = filter.states(&StateOptions { forecast: 2, ..StateOptions::default() }).unwrap();
-        let report = StateReport::new(&data, &states).unwrap().future_times(vec!["next".into()]);
+        let report = StateReport::new(&data, &states).unwrap();
         let table = report.table();
         assert!(table.rows().all(|row| row.len() == table.columns().len()));
         let times: Vec<_> = table.rows().skip(99).map(|row| row[1].clone()).collect();
-        assert_eq!(times, ["1970", "next", "1972"].map(Cell::from));
+        assert_eq!(times, ["1970", "1971", "1972"].map(Cell::from));
 
         for steps in [99, 101] {
             let other = Data::from_slice(&vec![0.0; steps], 1).unwrap();

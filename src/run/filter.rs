@@ -61,13 +61,14 @@ pub(crate) fn check_inputs(model: &Model, data: &Data) -> Result<()> {
     let wanted = &model.spec().data.inputs;
     let same = |(a, b): (&String, &String)| a.to_lowercase() == b.to_lowercase();
     if !wanted.is_empty()
-        && (wanted.len() != data.input_names().len() || !wanted.iter().zip(data.input_names()).all(same))
+        && (wanted.len() != data.own_input_names().len()
+            || !wanted.iter().zip(data.own_input_names()).all(same))
     {
         fail!(
             Data,
             "the model takes the inputs [{}], but the data have [{}]",
             wanted.join(", "),
-            data.input_names().join(", ")
+            data.own_input_names().join(", ")
         );
     }
     Ok(())
@@ -123,6 +124,7 @@ impl Chosen {
 impl Filter {
     pub(crate) fn new(engine: &Engine, model: &Model, data: &Data, choices: Choices) -> Result<Self> {
         check_inputs(model, data)?;
+        let data = &data.for_model(&model.spec().data)?;
         let problem = Problem::new(
             model,
             data.columns().len(),

@@ -2,7 +2,7 @@
 
 use super::filter::{Filter, check_replicates};
 use crate::data::Data;
-use crate::error::Result;
+use crate::error::{Result, fail};
 use crate::model::Params;
 use crate::model::formula::Expr;
 use crate::model::spec::Start;
@@ -58,6 +58,31 @@ impl Filter {
             choices = Choices { method: Method::Smc, epsilon: None, tolerance: None, resampling, ..choices };
         }
         self.like(data, choices)
+    }
+
+    /// Refuses to learn from a column with no values: if there is no other, or a parameter belongs to it alone.
+    pub(crate) fn check_values(&self) -> Result<()> {
+        let (empty, columns) = (self.data.empty_columns(), self.data.columns());
+        let Some(&first) = empty.first() else { return Ok(()) };
+        let fault = format!("every value is missing in the column `{}`", columns[first].escape_debug());
+        if empty.len() == columns.len() {
+            fail!(Data, "{fault}, so there is nothing to fit");
+        }
+        let outline = self.problem.lowering().outline()?;
+        for (index, param) in self.problem.declared.iter().enumerate().filter(|(_, param)| !param.fixed) {
+            let effect = outline.effect(crate::graph::Input::Param(index), 0..param.values.len());
+            let is_idle =
+                [true, false].map(|is_first| effect.is_idle(is_first, |column| empty.contains(&column)));
+            if is_idle == [true; 2] || self.problem.model.has_axis_of_columns(index) {
+                fail!(
+                    Data,
+                    "{fault}, so `{}` cannot be fitted: leave the column out with the setting `exclude`, or fix the \
+                     parameter",
+                    param.name
+                );
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn data(&self) -> &Data {

@@ -39,10 +39,10 @@ impl Filter {
             if options.paths > 0 {
                 states.add_paths(sequence, kalman::paths(&passages, options.paths, &mut rng));
             }
-            for now in self.future(options, sequence).each() {
+            rows.extend(self.forecast(options, sequence, |now| {
                 let observation = kalman.forecast(now)?;
-                rows.push(StateRow { observation, ..StateRow::new(now, kalman.summaries()) });
-            }
+                Ok(StateRow { observation, ..StateRow::new(now, kalman.summaries()) })
+            })?);
             states.rows.extend(rows);
         }
         Ok(states)

@@ -108,9 +108,9 @@ impl Filter {
                 }
                 if options.forecast > 0 {
                     let mut x = tracker.last_draws(series, &mut forecast_rng);
-                    for now in self.future(options, sequence).each() {
-                        rows.push(smooth::forecast(&mut laws, &mut x, now, &mut forecast_rng)?);
-                    }
+                    rows.extend(self.forecast(options, sequence, |now| {
+                        smooth::forecast(&mut laws, &mut x, now, &mut forecast_rng)
+                    })?);
                 }
                 pool.add(rows);
             }

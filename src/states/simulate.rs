@@ -20,7 +20,7 @@ pub struct SimulateOptions {
     pub steps: usize,
     /// Decides the draws, and the first weights of any networks.
     pub seed: u64,
-    /// Data that give the observed columns, and from their first sequence the inputs.
+    /// Data that give the observed columns, and from their first sequence the inputs and the times.
     pub like: Option<Data>,
 }
 
@@ -36,6 +36,8 @@ pub struct Simulation {
     pub states: Vec<f64>,
     /// A row of values for each step, in the model's units: no `transform` is undone.
     pub observations: Vec<f64>,
+    /// The time column's name and labels, if the model needs them to read the series back.
+    pub(crate) times: Option<(String, Vec<String>)>,
 }
 
 impl Model {
@@ -47,8 +49,8 @@ impl Model {
             1..=MAX_STEPS => {}
             _ => fail!(Limit, "{steps} steps are past the limit of {MAX_STEPS}: lower the setting `steps`"),
         }
-        let inputs = match &options.like {
-            _ if wanted.is_empty() => &[],
+        match &options.like {
+            _ if wanted.is_empty() => {}
             None => fail!(
                 Usage,
                 "the model needs the inputs [{}]: give a table that has them with the setting `like`",
@@ -57,7 +59,12 @@ impl Model {
             Some(data) if data.length(0) < steps => {
                 fail!(Data, "the inputs cover {} steps, not {steps}", data.length(0))
             }
-            Some(data) => check_inputs(self, data).map(|()| Series::of(data, 0).rows(0..steps).inputs)?,
+            Some(data) => check_inputs(self, data)?,
+        }
+        let reading = &self.spec().data;
+        let frame = match &options.like {
+            Some(data) => data.for_model(reading)?,
+            None => Data::start_of_times(reading)?.for_model(reading)?,
         };
         let columns = match options.like.as_ref().map(|data| data.columns().to_vec()).or(self
             .spec()
@@ -73,7 +80,9 @@ impl Model {
         let problem = Problem::new(self, columns.len(), Some(covered), Some("bootstrap"), options.seed)?;
         let state = problem.sizes.state;
         check_memory(
-            16 * steps as u64 * (state + columns.len()) as u64,
+            16 * steps as u64
+                * (state + columns.len() + 4 * usize::from(reading.clock.any() || reading.time.is_some()))
+                    as u64,
             "the simulation",
             "the setting `steps`",
         )?;
@@ -81,22 +90,32 @@ impl Model {
         let mut rng = HostRng::new(options.seed, Purpose::Simulate, 0);
         let mut x = vec![0.0; state];
         let (mut states, mut observations) = (Vec::new(), Vec::new());
-        let series = Series {
-            origin: Origin::Counted,
-            sequence: 0,
-            first_step: 0,
-            steps,
-            observed: &[],
-            guide: &[],
-            inputs,
-        };
-        for now in series.each() {
+        for step in 0..steps {
+            let inputs = &match step.checked_sub(frame.length(0)) {
+                Some(ahead) => frame.row_ahead(reading, 0, ahead, &[])?,
+                None => Series::of(&frame, 0).row(step).inputs.to_vec(),
+            };
+            // Only a blank input needs its place in the table.
+            let has_blank = inputs.iter().any(|value| value.is_nan());
+            let origin = if has_blank { Origin::Table(&frame) } else { Origin::Counted };
+            let now =
+                Series { origin, sequence: 0, first_step: step, steps: 1, observed: &[], inputs, guide: &[] };
             x =
                 laws.draw(if now.first_step == 0 { Law::First } else { Law::Transition }, now, &x, &mut rng)?;
             observations.extend(laws.draw(Law::Observation, now, &x, &mut rng)?);
             states.extend(&x);
         }
-        Ok(Simulation { state, columns, states, observations })
+        let column = match &options.like {
+            Some(data) => data.time_column(),
+            None => Some(reading.time_name().map_or("time", String::as_str)),
+        };
+        let is_counted = options.like.is_none() && reading.step.is_none();
+        let is_read =
+            reading.time_name().is_some() || reading.step.is_some() || (reading.clock.any() && !is_counted);
+        let times = column.filter(|_| is_read).map(|name| {
+            (name.to_owned(), (0..steps).map(|step| frame.time_label(0, step).unwrap_or_default()).collect())
+        });
+        Ok(Simulation { state, columns, states, observations, times })
     }
 
     /// How many values the observation has, when no data say so.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::exact::filtered_row;
 use super::table::StateRow;
 use super::tracker::Tracker;
+use crate::data::counted;
 use crate::error::{Error, Result, fail};
 use crate::host::kalman::{self, Kalman};
 use crate::host::problem::Problem;
@@ -174,6 +175,8 @@ impl Stream {
     }
 
     /// Takes the next observation, with NaN for a missing value, and its inputs in the order of the model's `[data]`.
+    /// For a model that reads `dt` or `time`, the step's length and the row's time may follow the inputs, as they do
+    /// in a [`Row`](crate::Row); without them each step is 1 long.
     ///
     /// A row that is refused for its size or its values leaves the stream as it was. After a failure
     /// within the step, every later call gives that same error.
@@ -182,8 +185,9 @@ impl Stream {
             return Err(error.clone());
         }
         let step = self.step;
-        let wanted = (self.problem.sizes.observed, self.problem.model.spec().data.inputs.len());
-        if (observed.len(), inputs.len()) != wanted {
+        let reading = &self.problem.model.spec().data;
+        let wanted = (self.problem.sizes.observed, reading.inputs.len());
+        if observed.len() != wanted.0 || ![wanted.1, reading.input_width()].contains(&inputs.len()) {
             let given = (observed.len(), inputs.len());
             fail!(
                 Data,
@@ -194,9 +198,11 @@ impl Stream {
                 wanted.1
             );
         }
-        if observed.iter().any(|value| value.is_infinite()) || inputs.iter().any(|value| !value.is_finite()) {
-            fail!(Data, "step {step} has an infinite value, or a gap in its inputs");
+        if observed.iter().chain(inputs).any(|value| value.is_infinite()) {
+            fail!(Data, "step {step} has an infinite value");
         }
+        let inputs: &Vec<f64> =
+            &inputs.iter().copied().chain(counted(step)).take(reading.input_width()).collect();
         let now = Series {
             origin: Origin::Counted,
             sequence: 0,

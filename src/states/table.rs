@@ -22,7 +22,8 @@ pub struct StateOptions {
     pub paths: usize,
     /// Independent runs whose summaries are pooled; 1 if `None`.
     pub replicates: Option<usize>,
-    /// For a model with inputs: a row of them for each step of the forecast.
+    /// For a model with inputs: a row of them for each step of the forecast, the same for every sequence.
+    /// If this is empty, they are those of [`Data::with_future`](crate::Data::with_future).
     pub future_inputs: Vec<f64>,
 }
 
@@ -125,7 +126,8 @@ impl Filter {
                 options.forecast
             );
         }
-        if options.future_inputs.len() < options.forecast * inputs.len()
+        let is_in_data = options.future_inputs.is_empty() && self.data.future_steps() >= options.forecast;
+        if (options.future_inputs.len() < options.forecast * inputs.len() && !is_in_data)
             || options.future_inputs.iter().any(|value| !value.is_finite())
         {
             fail!(
@@ -156,16 +158,27 @@ impl Filter {
         Ok(States { warnings: messages(&states.diagnostics), ..states })
     }
 
-    /// The steps of a sequence's forecast.
-    pub(super) fn future<'a>(&self, options: &'a StateOptions, sequence: usize) -> Series<'a> {
-        Series {
-            origin: Origin::Forecast,
-            sequence,
-            first_step: self.data.length(sequence),
-            steps: options.forecast,
-            observed: &[],
-            guide: &[],
-            inputs: &options.future_inputs[..options.forecast * self.problem.model.spec().data.inputs.len()],
-        }
+    /// Calls `work` for each step of a sequence's forecast.
+    pub(super) fn forecast(
+        &self,
+        options: &StateOptions,
+        sequence: usize,
+        mut work: impl FnMut(Series<'_>) -> Result<StateRow>,
+    ) -> Result<Vec<StateRow>> {
+        let step = |ahead: usize| {
+            let reading = &self.problem.model.spec().data;
+            let inputs = &self.data.row_ahead(reading, sequence, ahead, &options.future_inputs)?;
+            let first_step = self.data.length(sequence) + ahead;
+            work(Series {
+                origin: Origin::Forecast,
+                sequence,
+                first_step,
+                steps: 1,
+                observed: &[],
+                inputs,
+                guide: &[],
+            })
+        };
+        (0..options.forecast).map(step).collect()
     }
 }

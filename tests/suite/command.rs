@@ -1,5 +1,8 @@
 //! The command's contract: its keys, columns, exit statuses and files.
 
+mod files;
+mod time;
+
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Output, Stdio};

@@ -12,6 +12,7 @@ use vmpf::{
 };
 
 use crate::console::{self, usage};
+use crate::warnings::Warnings;
 
 /// Parses one of the library's keyword enums, and lets help and completions list its words.
 pub(crate) fn keyword<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
@@ -119,6 +120,18 @@ pub(crate) struct DataFlags {
     /// Transform the observed columns
     #[arg(long, value_parser = keyword::<Transform>(Transform::NAMES))]
     transform: Option<Transform>,
+    /// The time column; none takes the rows as they come [default: guessed]
+    #[arg(long, value_name = "NAME")]
+    time: Option<String>,
+    /// The spacing of the times, such as 1, "1 month" or "1 business day"; a skipped time is a missing row
+    #[arg(long, value_name = "SPACING", allow_hyphen_values = true)]
+    step: Option<String>,
+    /// The column that tells independent series apart
+    #[arg(long, value_name = "NAME")]
+    sequence: Option<String>,
+    /// The sheet of a workbook, by name or by number from 1 [default: the first with numbers]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) sheet: Option<String>,
     /// The part of a piano-roll file [default: test; in fit, train]
     #[arg(long, value_parser = keyword::<Split>(Split::NAMES))]
     pub(crate) split: Option<Split>,
@@ -148,19 +161,27 @@ impl DataFlags {
         }
         options.transform = self.transform.or(options.transform);
         options.split = self.split.or(options.split);
+        let given = |flag: &Option<String>| flag.as_ref().map(|text| text.trim().to_owned());
+        options.time = given(&self.time).or(options.time);
+        // With no times there is nothing for the model's own step to space.
+        let has_times = given(&self.time).is_none_or(|name| !name.eq_ignore_ascii_case("none"));
+        options.step = given(&self.step).or(options.step.filter(|_| has_times));
+        options.sequence = given(&self.sequence).or(options.sequence);
+        options.sheet = given(&self.sheet).or(options.sheet);
         options
     }
 
     /// Reads the data, and tells the user what was taken from the file.
-    pub(crate) fn read(&self, model: &Model, path: &Path) -> Result<Data> {
+    pub(crate) fn read(&self, model: &Model, path: &Path, warnings: &mut Warnings) -> Result<Data> {
         let data = read_data(path, &self.options(model))?;
         data.notes().iter().for_each(console::note);
+        warnings.add(data.warnings());
         Ok(data)
     }
 }
 
 /// Finds a column as the table reader does: as spelt, or else in any letter case.
-pub(crate) fn position(names: &[String], wanted: &str) -> Option<usize> {
+fn position(names: &[String], wanted: &str) -> Option<usize> {
     let in_any_case = || names.iter().position(|name| name.to_lowercase() == wanted.to_lowercase());
     names.iter().position(|name| name == wanted).or_else(in_any_case)
 }

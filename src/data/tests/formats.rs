@@ -70,7 +70,7 @@ fn slices_are_checked_and_take_inputs() {
     assert_eq!((data.inputs(0), data.inputs(1)), (&[1.0, 7.0, 2.0, 8.0][..], &[3.0, 9.0][..]));
     assert_eq!(data.place(1, 0, Some(1)), "step 0 of sequence 1 (column `y1`)");
     assert!(bare.input_names().is_empty());
-    for (name, values) in [("u", &[0.0; 3][..]), ("w", &[0.0; 2]), ("w", &[0.0, GAP, 0.0])] {
+    for (name, values) in [("u", &[0.0; 3][..]), ("w", &[0.0; 2]), ("w", &[0.0, f64::INFINITY, 0.0])] {
         assert_eq!(data.clone().with_input(name, values).unwrap_err().kind(), ErrorKind::Data);
     }
     for (values, columns) in [(&[][..], 1), (&[1.0], 0), (&[1.0; 3], 2), (&[f64::INFINITY], 1)] {

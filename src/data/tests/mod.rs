@@ -1,9 +1,12 @@
 //! Tests of the readers, against values written out by hand.
 
 mod formats;
+mod headers;
+mod packed;
 mod properties;
 mod streams;
 mod tables;
+mod times;
 
 use super::{Data, DataOptions};
 use crate::error::Result;

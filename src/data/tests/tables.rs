@@ -114,7 +114,6 @@ fn time_labels_are_found_and_can_be_overridden() {
     assert_eq!(assert_reads(&format!("when,v\n{monthly}"), &plain(), &[0.5; 9]).time_column(), Some("when"));
     assert_eq!(read(format!("when,v\n{monthly}1990.76,0.5\n"), &plain()).unwrap().columns(), ["when", "v"]);
     assert_reads("date,1,5\n2020-01,7,8\n", &plain(), &[7.0, 8.0]);
-    assert_noted(&read("t,v\n3,1\n2,1\n1,1\n", &plain()).unwrap(), "backwards");
 
     let options = DataOptions { exclude: names(&["year"]), ..observing(&["v", "year"]) };
     assert_eq!(assert_reads("year,v\n1871,5\n", &options, &[5.0, 1871.0]).time_column(), None);
@@ -169,11 +168,6 @@ fn transforms_stay_within_sequences_and_keep_rows_aligned() {
     );
     assert_refused("site,u,v\na,1,2\na,1,3\nb,1,2\n", &with(Transform::Diff), "sequence `b` has one row");
     assert_refused("site,u,v\na,1,1e308\na,1,-1e308\n", &with(Transform::Diff), "overflows");
-    assert_refused(
-        "site,u,v\na,1,2\na,,3\n",
-        &with(Transform::None),
-        "line 3, column `u`: the value is missing",
-    );
     assert_refused("site,u,v\na,1,2\n,1,3\n", &with(Transform::None), "in no sequence");
 }
 

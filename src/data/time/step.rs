@@ -1,5 +1,6 @@
 //! The regular spacing of rows, as a user writes it.
 
+use std::fmt;
 use std::str::FromStr;
 
 use crate::data::quoted;
@@ -78,5 +79,25 @@ impl Step {
             // Also `m`, which is a month to some and a minute to others.
             _ => None,
         }
+    }
+}
+
+/// As a user would write it.
+impl fmt::Display for Step {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (count, unit) = match *self {
+            Self::Number(length) => {
+                return write!(formatter, "{}", format!("{length:.5e}").parse().unwrap_or(length));
+            }
+            Self::Elapsed(length) if length % HOUR == 0 => ((length / HOUR) as f64, "hour"),
+            Self::Elapsed(length) if length % MINUTE == 0 => ((length / MINUTE) as f64, "minute"),
+            Self::Elapsed(length) => (length as f64 / SECOND as f64, "second"),
+            Self::Days(days) if days % 7 == 0 => ((days / 7) as f64, "week"),
+            Self::Days(days) => (days as f64, "day"),
+            Self::BusinessDays(days) => (days as f64, "business day"),
+            Self::Months(months) if months % 12 == 0 => ((months / 12) as f64, "year"),
+            Self::Months(months) => (months as f64, "month"),
+        };
+        write!(formatter, "\"{count} {unit}{}\"", if count == 1.0 { "" } else { "s" })
     }
 }

@@ -4,6 +4,7 @@ mod calls;
 mod check;
 mod gaussian;
 mod observation;
+mod reach;
 mod spread;
 mod start;
 
@@ -13,6 +14,7 @@ use std::fmt::Display;
 pub(crate) use check::{Check, Condition};
 pub(crate) use gaussian::{Gaussian, MixtureOptions};
 pub(crate) use observation::{Distribution, Family};
+pub(crate) use reach::{Effect, Outline};
 
 use super::formula::{Expr, ExprKind, Operator};
 use super::source::Span;

@@ -57,7 +57,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         Files::reading(args.params.files().chain([&*args.model, &*args.data]).chain(model.files()));
     let output = files.result(args.result.output.as_deref())?;
     let mut warnings = Warnings::default();
-    let data = args.table.read(&model, &args.data)?;
+    let data = args.table.read(&model, &args.data, &mut warnings)?;
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
 

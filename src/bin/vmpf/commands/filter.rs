@@ -1,18 +1,17 @@
 //! `vmpf filter`: hidden states from a file, or row by row from a pipe.
 
-use std::io::{self, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use serde_json::json;
 use vmpf::report::StateReport;
 use vmpf::report::internal::StreamTable;
-use vmpf::{Data, DataOptions, FilterBuilder, Method, RowReader, StateOptions};
+use vmpf::{Data, DataOptions, FilterBuilder, Method, Row, RowReader, StateOptions, Warning};
 
 use crate::console::{self, usage};
 use crate::options::{
-    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, announce_choice, count, given, position,
-    read_data,
+    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, announce_choice, count, given,
 };
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
@@ -45,7 +44,7 @@ pub(crate) struct Args {
     /// Predict states and observations for H more steps
     #[arg(long, value_name = "H")]
     forecast: Option<usize>,
-    /// A table of the model's input columns for the forecast steps
+    /// A table of inputs or times for the forecast steps, matched by sequence and time where it has those columns
     #[arg(long, value_name = "FILE", requires = "forecast")]
     future: Option<PathBuf>,
     /// Draw K whole trajectories, and write them in place of the table of states
@@ -87,15 +86,14 @@ fn whole_file(args: &Args) -> Result<()> {
     let paths_output = files.optional("--paths-output", args.paths_output.as_deref())?;
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
     let mut warnings = Warnings::default();
-    let data = args.table.read(&model, &args.data)?;
+    let data = args.table.read(&model, &args.data, &mut warnings)?;
+    let data = with_future(data, args, &args.table.options(&model))?;
 
     let mut options = StateOptions::default();
     options.smooth = args.smooth;
     options.forecast = args.forecast.unwrap_or(0);
     options.paths = args.paths.unwrap_or(0);
     options.replicates = args.replicates;
-    let future = read_future(args.future.as_deref(), &data, options.forecast)?;
-    options.future_inputs = future.inputs;
 
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
@@ -107,7 +105,7 @@ fn whole_file(args: &Args) -> Result<()> {
     args.device.announce(&states.device);
     warnings.add_states(&states);
 
-    let report = StateReport::new(&data, &states)?.future_times(future.times);
+    let report = StateReport::new(&data, &states)?;
     let mut staged = Vec::new();
     if let Some(plot) = plot {
         staged.push(plot.stage(&report.figure(&plot::title(&args.model, &args.data)))?);
@@ -145,47 +143,30 @@ fn write_json(
     writeln!(out, ",\"warnings\":{}}}", warnings.to_json())
 }
 
-/// What `--future` says of the forecast steps.
-#[derive(Default)]
-struct Future {
-    /// A row for each step, in the order of the model's inputs.
-    inputs: Vec<f64>,
-    /// Empty if the file has no time column.
-    times: Vec<String>,
+fn with_future(data: Data, args: &Args, options: &DataOptions) -> Result<Data> {
+    let (steps, names) = (args.forecast.unwrap_or(0), data.input_names());
+    match &args.future {
+        Some(path) if path == Path::new("-") => {
+            usage!("only the DATA of `vmpf filter` streams from `-`: name a file")
+        }
+        Some(path) => Ok(data.with_future(path, steps, options)?),
+        None if steps > 0 && !names.is_empty() => {
+            usage!("a forecast needs future values of `{}`: give them with --future FILE", names.join("`, `"))
+        }
+        None => Ok(data),
+    }
 }
 
-fn read_future(path: Option<&Path>, data: &Data, steps: usize) -> Result<Future> {
-    let names = data.input_names();
-    let Some(path) = path else {
-        if steps > 0 && !names.is_empty() {
-            usage!(
-                "a forecast needs future values of `{}`: give them with --future FILE",
-                names.join("`, `")
-            );
-        }
-        return Ok(Future::default());
-    };
-    if names.is_empty() {
-        usage!("--future gives inputs, but the model's [data] names none");
-    }
-    let mut options = DataOptions::default();
-    options.observed = Some(names.to_vec());
-    let table = read_data(path, &options)?;
-    let find = |name: &String| {
-        position(table.columns(), name).with_context(|| format!("{} has no column `{name}`", path.display()))
-    };
-    let order = names.iter().map(find).collect::<Result<Vec<_>>>()?;
-    if table.steps() < steps {
-        bail!("--forecast is {steps}, but {} has inputs for only {} steps", path.display(), table.steps());
-    }
-    let rows = table.values(0).chunks(table.columns().len()).take(steps);
-    let inputs: Vec<f64> = rows.flat_map(|row| order.iter().map(|&column| row[column])).collect();
-    if let Some(gap) = inputs.iter().position(|value| value.is_nan()) {
-        let row = gap / names.len() + 1;
-        let name = &names[gap % names.len()];
-        bail!("{}: the input `{name}` is missing in data row {row}", path.display());
-    }
-    Ok(Future { inputs, times: table.times(0).to_vec() })
+/// Each row with the warnings that it has brought up; and last those that only the end has, with no row.
+fn with_warnings<R: BufRead>(
+    mut reader: RowReader<R>,
+) -> impl Iterator<Item = (Option<vmpf::Result<Row>>, Vec<Warning>)> {
+    let mut told = Some(0);
+    std::iter::from_fn(move || {
+        let (from, row) = (told?, reader.next());
+        told = row.is_some().then(|| reader.warnings().len());
+        Some((row, reader.warnings()[from..].to_vec()))
+    })
 }
 
 fn stream(args: &Args) -> Result<()> {
@@ -196,6 +177,7 @@ fn stream(args: &Args) -> Result<()> {
         ("--plot", args.plot.is_some()),
         ("--replicates", args.replicates.is_some_and(|replicates| replicates > 1)),
         ("--split", args.table.split.is_some()),
+        ("--sheet", args.table.sheet.is_some()),
     ];
     if let Some((flag, _)) = needing_a_file.iter().find(|(_, given)| *given) {
         usage!("{flag} does not work on a stream: name a data file in place of `-`");
@@ -216,15 +198,16 @@ fn stream(args: &Args) -> Result<()> {
     args.device.announce(stream.device());
     // Ctrl-C is how a stream usually ends, and a file is only put in place at the end.
     let rows: Box<dyn Iterator<Item = _>> = match output {
-        Output::File(_) => Box::new(Signals::catch()?.cut_short(reader)?),
-        _ => Box::new(reader),
+        Output::File(_) => Box::new(Signals::catch()?.cut_short(with_warnings(reader))?),
+        _ => Box::new(with_warnings(reader)),
     };
     output.write(|out| {
         let mut table = None;
-        for row in rows {
-            let row = row?;
-            let state = stream.step(&row.observed, &row.inputs)?;
+        for (row, of_data) in rows {
             let mut warnings = Warnings::default();
+            warnings.add(&of_data);
+            let Some(row) = row.transpose()? else { break };
+            let state = stream.step(&row.observed, &row.inputs)?;
             warnings.add(&stream.take_diagnostics());
             let table = table.get_or_insert_with(|| StreamTable::new(&state, time_column.as_deref()));
             if args.result.json {

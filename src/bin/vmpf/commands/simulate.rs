@@ -24,7 +24,7 @@ pub(crate) struct Args {
     /// Number of time steps [default: as many as --data has]
     #[arg(long, value_name = "T", value_parser = count, required_unless_present = "data")]
     steps: Option<usize>,
-    /// A data file that gives the number and names of the observed columns, and the inputs
+    /// A data file that gives the number and names of the observed columns, the inputs and the times
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
     #[command(flatten)]
@@ -41,14 +41,14 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         args.params.files().chain([&*args.model]).chain(args.data.as_deref()).chain(model.files()),
     );
     let output = files.result(args.result.output.as_deref())?;
-    let warnings = Warnings::default();
+    let mut warnings = Warnings::default();
     let reading = args.table.options(&model);
 
     let mut options = SimulateOptions::default();
     options.seed = args.params.seed;
     let mut length = 0;
     if let Some(path) = &args.data {
-        let data = args.table.read(&model, path)?;
+        let data = args.table.read(&model, path, &mut warnings)?;
         length = data.values(0).len() / data.columns().len();
         options.like = Some(data);
     } else if let Some(name) = reading.inputs.first() {

@@ -90,7 +90,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 fn time_job(args: &Args, model: &Model, data: &Path, warnings: &mut Warnings) -> Result<Vec<Timing>> {
-    let data = args.table.read(model, data)?;
+    let data = args.table.read(model, data, warnings)?;
     let engine = args.device.engine()?;
     args.method.note_unused(!args.particles.is_empty(), &args.device);
     let mut sizes: Vec<_> = args.particles.iter().copied().map(Some).collect();

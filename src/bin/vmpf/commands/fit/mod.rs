@@ -104,6 +104,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let mut warnings = Warnings::default();
     let splits = Splits::read(args, &model)?;
+    warnings.add(splits.training.warnings());
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
     let builder =

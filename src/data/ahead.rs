@@ -1,0 +1,173 @@
+//! What formulas read at each step, in the data and after them: inputs, and the step's length and time.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::collect::check_size;
+use super::columns::Purpose;
+use super::file::collect;
+use super::text::read_bytes;
+use super::time::{Future, Tick, unusable};
+use super::{CLOCK_COLUMNS, Data, DataOptions};
+use crate::error::{Result, fail};
+use crate::limits::MAX_DATA_BYTES;
+
+/// With no time column, a row's time is its step.
+pub(crate) fn counted(step: usize) -> Tick {
+    [1.0, step as f64]
+}
+
+impl Data {
+    /// Adds the inputs and the times of a forecast of `steps` from a table, read as `options` read the data.
+    ///
+    /// Its rows are matched by sequence and by time where it has those columns, and else taken from the top.
+    /// It is an error if they do not cover the forecast.
+    pub fn with_future(self, path: impl AsRef<Path>, steps: usize, options: &DataOptions) -> Result<Self> {
+        let path = path.as_ref();
+        self.with_future_bytes(
+            &read_bytes(path, MAX_DATA_BYTES)?,
+            &path.display().to_string(),
+            steps,
+            options,
+        )
+    }
+
+    pub(super) fn with_future_bytes(
+        mut self,
+        bytes: &[u8],
+        name: &str,
+        steps: usize,
+        options: &DataOptions,
+    ) -> Result<Self> {
+        let options = DataOptions {
+            observed: Some(self.input_names().to_vec()),
+            sequence: self.0.names.sequence.clone(),
+            time: options.time.clone(),
+            clock: options.clock,
+            ..DataOptions::default()
+        };
+        if self.input_names().is_empty() && !options.clock.any() {
+            fail!(Usage, "the setting `future` gives inputs or times, but the model reads neither");
+        }
+        let table = collect(bytes, name, &options, Purpose::Future)?;
+        // A label and a time take as much room as ten values.
+        let values = steps.min(table.tables.iter().map(|rows| rows.sequence.lines.len()).max().unwrap_or(0));
+        check_size("the forecast", values.saturating_mul(self.sequences()), self.input_names().len() + 10)?;
+        let futures = Future::find(&self.0, &table, steps)?;
+        if self.input_names().is_empty() && futures.iter().any(|future| future.clock.len() < steps) {
+            fail!(Data, "{name} has no time column like that of the data, and the model reads no inputs");
+        }
+        let sequences = &mut Arc::make_mut(&mut self.0).sequences;
+        sequences.iter_mut().zip(futures).for_each(|(sequence, future)| sequence.future = future);
+        Ok(self)
+    }
+
+    /// The time label of a step of a sequence. Past its end, that is the label of a forecast: from
+    /// [`Data::with_future`], or the next day, month or number where the labels leave no doubt.
+    pub fn time_label(&self, sequence: usize, step: usize) -> Option<String> {
+        let own = &self.0.sequences[sequence];
+        let ahead = step.checked_sub(own.times.len());
+        let Some(ahead) = ahead.filter(|_| !own.times.is_empty()) else {
+            return own.times.get(step).cloned();
+        };
+        let counted = || {
+            let (last, stride) = (*own.counting.get_or_init(|| progression(&own.times)))?;
+            Some(
+                last.checked_add(stride.checked_mul(i64::try_from(ahead).ok()?.checked_add(1)?)?)?
+                    .to_string(),
+            )
+        };
+        let timed = || self.0.timeline.as_ref()?.label_ahead(own.end.as_ref()?, ahead.checked_add(1)?);
+        let has_own_times =
+            self.0.timeline.is_some() && self.0.names.clock.as_ref().is_some_and(|clock| !clock.is_apart);
+        let counted = if has_own_times { None } else { counted() };
+        own.future.labels.get(ahead).cloned().or(counted).or_else(timed)
+    }
+
+    /// The data with the row of inputs that a model's formulas read. `model` is its `[data]` table.
+    pub(crate) fn for_model(&self, model: &DataOptions) -> Result<Self> {
+        if !model.clock.any() || self.0.has_clock_columns {
+            return Ok(self.clone());
+        }
+        if let Some(fact) = &self.0.time_fault {
+            return Err(unusable(fact, false));
+        }
+        check_size("the data", self.steps(), self.columns().len() + 2 * model.input_width() + 12)?;
+        let (mut contents, width) = ((*self.0).clone(), model.inputs.len());
+        contents.has_clock_columns = true;
+        contents.names.inputs.truncate(width);
+        contents.names.inputs.extend(CLOCK_COLUMNS.map(String::from));
+        for (index, sequence) in contents.sequences.iter_mut().enumerate() {
+            let row = |step: usize| {
+                let tick = sequence.clock.get(step).copied().unwrap_or(counted(step));
+                sequence.inputs[step * width..][..width].iter().copied().chain(tick)
+            };
+            sequence.inputs = (0..self.length(index)).flat_map(row).collect();
+        }
+        Ok(Self::new(contents))
+    }
+
+    /// The names of the inputs, without what `for_model` has added.
+    pub(crate) fn own_input_names(&self) -> &[String] {
+        let names = self.input_names();
+        &names[..names.len() - if self.0.has_clock_columns { CLOCK_COLUMNS.len() } else { 0 }]
+    }
+
+    /// How many steps of a forecast `with_future` has given inputs for.
+    pub(crate) fn future_steps(&self) -> usize {
+        self.0.sequences[0].future.steps
+    }
+
+    /// The row that formulas read `ahead` steps, from 0, after a sequence. The `inputs` of all the steps are
+    /// given, or else empty for those of `with_future`.
+    pub(crate) fn row_ahead(
+        &self,
+        model: &DataOptions,
+        sequence: usize,
+        ahead: usize,
+        inputs: &[f64],
+    ) -> Result<Vec<f64>> {
+        let (own, width) = (&self.0.sequences[sequence], model.inputs.len());
+        let inputs = if inputs.is_empty() { &own.future.inputs } else { inputs };
+        let mut row = inputs[ahead * width..][..width].to_vec();
+        if model.clock.any() {
+            let tick = match (own.future.clock.get(ahead), self.0.timeline.as_ref().zip(own.end.as_ref())) {
+                (Some(&tick), _) => Some(tick),
+                (None, Some((timeline, end))) if own.future.clock.is_empty() => {
+                    timeline.tick_ahead(end, ahead + 1)
+                }
+                (None, Some(_)) => None,
+                (None, None) => Some(counted(self.length(sequence) + ahead)),
+            };
+            let Some(tick) = tick else {
+                fail!(
+                    Data,
+                    "the time of step {} of the forecast is not known: give the times with the setting `future`, or \
+                     their spacing with the setting `step`",
+                    ahead + 1
+                )
+            };
+            row.extend(tick);
+        }
+        Ok(row)
+    }
+
+    /// One row, from which the times of a simulation go on by the step of `options`.
+    pub(crate) fn start_of_times(options: &DataOptions) -> Result<Self> {
+        let step = options.step.clone().unwrap_or_else(|| "1".into());
+        let first = if matches!(step.parse()?, super::Step::Number(_)) { "0" } else { "2001-01-01" };
+        let options = DataOptions { step: Some(step), ..DataOptions::default() };
+        Self::from_bytes(format!("time,y\n{first},0\n").as_bytes(), "the simulation", &options)
+    }
+}
+
+/// The last label and the stride, if the labels are evenly spaced whole numbers.
+fn progression(labels: &[String]) -> Option<(i64, i64)> {
+    // Longer numbers are likely dates such as 202412, which do not count on in tens.
+    let number =
+        |label: &String| label.parse::<i64>().ok().filter(|value| !(100_000..100_000_000).contains(value));
+    let numbers: Vec<i64> = labels.iter().map(number).collect::<Option<_>>()?;
+    let stride = numbers.get(1)?.checked_sub(numbers[0])?;
+    let even = stride != 0 && numbers.windows(2).all(|pair| pair[1].checked_sub(pair[0]) == Some(stride));
+    even.then_some((*numbers.last()?, stride))
+}
