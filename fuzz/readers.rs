@@ -2,6 +2,7 @@
 
 #![no_main]
 
+use std::io::{Cursor, Write};
 use std::path::Path;
 use std::sync::LazyLock;
 
@@ -30,7 +31,8 @@ fn model(path: &Path) -> vmpf::Result<()> {
 
 /// Its options make the readers count `dt` and `time`.
 static TIMED: LazyLock<Model> = LazyLock::new(|| {
-    let text = "[model]\nstate = 1\norigin = 0\ntransition = 'normal(x + time, dt)'\nobservation = 'normal(x, 1)'";
+    let text =
+        "[model]\nstate = 1\norigin = 0\ntransition = 'normal(x + time, dt)'\nobservation = 'normal(x, 1)'";
     text.parse().expect("a model")
 });
 
@@ -56,7 +58,33 @@ fn data(path: &Path, bytes: &[u8]) {
     RowReader::new(bytes, "the stream", &options).into_iter().flatten().take(10_000).for_each(drop);
 }
 
+/// A workbook with these rows of XML. Changing a packed one would only ever break its checksums.
+fn workbook(rows: &[u8]) -> Vec<u8> {
+    let link = |role: &str, target: &str| {
+        let kind = format!("http://schemas.openxmlformats.org/officeDocument/2006/relationships/{role}");
+        format!(r#"<Relationships><Relationship Id="a" Type="{kind}" Target="{target}"/></Relationships>"#)
+    };
+    let styles = r#"<styleSheet><cellXfs><xf numFmtId="0"/><xf numFmtId="22"/><xf numFmtId="46"/></cellXfs></styleSheet>"#;
+    let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
+    for (path, contents) in [
+        ("_rels/.rels", link("officeDocument", "xl/workbook.xml").as_bytes()),
+        ("xl/_rels/workbook.xml.rels", link("worksheet", "worksheets/s.xml").as_bytes()),
+        ("xl/workbook.xml", br#"<workbook><sheets><sheet name="S" r:id="a"/></sheets></workbook>"#),
+        ("xl/styles.xml", styles.as_bytes()),
+        ("xl/sharedStrings.xml", b"<sst><si><t>date</t></si><si><t>y</t></si></sst>"),
+        ("xl/worksheets/s.xml", &[b"<worksheet><sheetData>", rows, b"</sheetData></worksheet>"].concat()),
+    ] {
+        let stored =
+            zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
+        archive.start_file(path, stored).expect("a part");
+        archive.write_all(contents).expect("room in memory");
+    }
+    archive.finish().expect("an archive").into_inner()
+}
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let packed = (*READER == "table" && bytes.starts_with(b"<row")).then(|| workbook(bytes));
+    let bytes = packed.as_deref().unwrap_or(bytes);
     std::fs::write(FILE.path(), bytes).expect("room for a temporary file");
     match READER.as_str() {
         "model" => drop(model(FILE.path())),

@@ -3,13 +3,12 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::cell::{self, Cell, Kind, fold};
-use super::index::holds_index;
+use super::heading::{Heading, find_column, name_by_position};
 use super::number::Numbers;
 use super::time::TimeColumn;
 use super::{DataOptions, Origin, Row, doubt, listed, quoted};
 use crate::error::{Result, fail};
 use crate::limits::MAX_WIDTH;
-use crate::suggest::did_you_mean;
 use crate::warning::Warning;
 
 /// Of the columns that may tell series apart, how many are looked at.
@@ -53,15 +52,6 @@ pub(super) struct Record {
     pub row: Row,
 }
 
-/// The columns as the file has them.
-pub(super) struct Heading<'a> {
-    pub origin: &'a Origin,
-    pub header: Option<&'a [String]>,
-    pub width: usize,
-    /// The first rows, as many as can be seen; each has at least `width` cells.
-    pub sample: &'a [Vec<Cell>],
-}
-
 pub(super) struct Columns {
     pub names: Names,
     pub notes: Vec<String>,
@@ -84,95 +74,6 @@ pub(super) struct Columns {
     /// The row labels start as numbers or dates, so a word among them is no label.
     timed: bool,
     numbers: Numbers,
-}
-
-impl Heading<'_> {
-    fn names(&self) -> Vec<String> {
-        let name = |column: usize| self.header.map(|header| &header[column]).filter(|name| !name.is_empty());
-        (0..self.width)
-            .map(|column| name(column).cloned().unwrap_or_else(|| format!("column{}", column + 1)))
-            .collect()
-    }
-
-    pub fn first(&self, column: usize) -> Option<&Cell> {
-        self.sample
-            .iter()
-            .map(|cells| &cells[column])
-            .find(|cell| !matches!(cell.kind(), Kind::Empty | Kind::Missing))
-    }
-
-    pub fn kind(&self, column: usize) -> Kind {
-        self.first(column).map_or(Kind::Empty, Cell::kind)
-    }
-
-    pub fn is_unnamed(&self, column: usize) -> bool {
-        self.header.is_some_and(|header| header[column].is_empty())
-    }
-
-    /// `step,x0,..` and then more, perhaps after a time: the hidden state's columns.
-    fn simulated_states(&self) -> Option<std::ops::Range<usize>> {
-        let start = 1 + self.header?.iter().take(2).position(|name| name == "step")?;
-        let rest = &self.header?[start..];
-        let states =
-            rest.iter().enumerate().take_while(|(index, name)| **name == format!("x{index}")).count();
-        (states > 0 && states < rest.len()).then_some(start..start + states)
-    }
-
-    /// Splits `free` into the columns of labels and those of values, of which it leaves at least one.
-    fn labels(&self, free: &[usize], names: &[String], purpose: Purpose) -> (Vec<usize>, Vec<usize>) {
-        let (mut labels, mut values) = (Vec::new(), Vec::new());
-        for &column in free {
-            let (name, leading) = (&names[column], values.is_empty());
-            let is_label = match self.kind(column) {
-                Kind::Date => true,
-                // "12 kg" is a bad cell, but "A12" may name a row.
-                Kind::Text => self.first(column).is_some_and(|cell| {
-                    (leading && (cell.text.starts_with(char::is_alphabetic) || cell::is_time_name(name)))
-                        || !cell.text.contains(char::is_numeric)
-                }),
-                _ if column == 0 && self.is_unnamed(0) => true,
-                _ if purpose == Purpose::Matrix => false,
-                _ if leading && cell::is_time_name(name) => true,
-                _ => {
-                    let is_first = leading && labels.iter().all(|&label| self.is_unnamed(label));
-                    cell::is_date_name(name)
-                        || (is_first && holds_index(self.sample, column, self.header.is_some()))
-                }
-            };
-            if is_label { labels.push(column) } else { values.push(column) }
-        }
-        if values.is_empty() && purpose != Purpose::Future {
-            values.extend(labels.pop());
-        }
-        (labels, values)
-    }
-}
-
-/// The one column called `name`; an exact match wins over one in another letter case.
-pub(super) fn find_column(names: &[String], name: &str, file: &str) -> Result<usize> {
-    let matching =
-        |same: &dyn Fn(&str) -> bool| (0..names.len()).filter(|&at| same(&names[at])).collect::<Vec<_>>();
-    let mut found = matching(&|other| other == name);
-    if found.is_empty() {
-        let folded = fold(name);
-        found = matching(&|other| fold(other) == folded);
-    }
-    match found[..] {
-        [column] => Ok(column),
-        [first, second, ..] => {
-            fail!(
-                Data,
-                "{file}: columns {} and {} are both called {}; rename one",
-                first + 1,
-                second + 1,
-                quoted(name)
-            )
-        }
-        [] => {
-            let advice = did_you_mean(name, names.iter().map(String::as_str)).replace(char::is_control, " ");
-            fail!(Data, "{file} has no column {}{advice}", quoted(name))
-        }
-    }
 }
 
 impl Columns {
@@ -268,6 +169,9 @@ impl Columns {
             .or_else(|| labels.iter().copied().rfind(|&column| is_leading(column)));
         let unobserved: Vec<usize> =
             free.iter().copied().filter(|column| !observed.contains(column)).collect();
+        // A model that reads the times looks further for them.
+        let is_named_time = |column: &usize| options.clock.any() && cell::is_time_name(&all[*column]);
+        let time = time.or_else(|| unobserved.iter().copied().find(is_named_time));
         let is_ignored = purpose == Purpose::Matrix || (options.time.is_some() && chosen.is_none());
         let clock = time
             .filter(|_| !is_ignored)
@@ -456,26 +360,6 @@ impl Columns {
             }
         }
         Ok(())
-    }
-}
-
-/// Without a header, the observed names go to the columns of values when there are just as many.
-fn name_by_position(all: &mut [String], heading: &Heading, options: &DataOptions) {
-    let Some(observed) = &options.observed else { return };
-    if options.named_columns().count() > observed.len()
-        || observed.iter().any(|name| all.iter().any(|known| fold(known) == fold(name)))
-    {
-        return;
-    }
-    let (labels, mut values) = heading.labels(&(0..all.len()).collect::<Vec<_>>(), all, Purpose::Series);
-    // A pipe shows one row, in which a year is just a whole number.
-    let may_count = matches!(heading.sample, [row] if row[0].text.parse::<u64>().is_ok());
-    if labels.is_empty() && values.len() == observed.len() + 1 && may_count {
-        values.remove(0);
-        all[0] = "time".into();
-    }
-    if values.len() == observed.len() {
-        values.into_iter().zip(observed).for_each(|(column, name)| all[column] = name.clone());
     }
 }
 

@@ -1,11 +1,12 @@
 //! Where a table starts, what separates its cells, and which line names its columns.
 
-use std::collections::{HashSet, VecDeque};
+mod unusual;
+
+use std::collections::VecDeque;
 use std::io::BufRead;
 
 use super::cell::{self, Cell, Delimiter, Kind, filled, fold, split};
 use super::columns::Purpose;
-use super::doubt::starts_with_numbering;
 use super::index::holds_index;
 use super::records::Records;
 use super::table::Source;
@@ -48,58 +49,6 @@ struct Candidate {
     under_header: bool,
 }
 
-impl Candidate {
-    /// Whether this is a header such as `,2020,2021` or `when,0`, which only the labels below it show.
-    fn names_by_numbers<R: BufRead>(&self, records: &Records<R>) -> bool {
-        let [first, names @ ..] = &self.cells[..] else { return false };
-        let is_whole = |cell: &Cell| cell.text.parse::<u32>().is_ok();
-        if self.under_header
-            || !(first.text.is_empty() || self.labelled)
-            || names.is_empty()
-            || !names.iter().all(is_whole)
-        {
-            return false;
-        }
-        let below = records.sample(self.delimiter);
-        let is_labelled =
-            |cells: &Vec<Cell>| cells.len() == self.cells.len() && cells[0].kind() == Kind::Date;
-        below.first().is_some_and(is_labelled)
-            || (below.first().is_some_and(|cells| cells.len() == self.cells.len())
-                && holds_index(&below, 0, false))
-    }
-}
-
-impl Layout {
-    /// Corrects what only several rows of a file with no header can show.
-    pub fn second_thoughts<R: BufRead>(&mut self, records: &mut Records<R>, options: &DataOptions) {
-        let sample = records.sample(self.delimiter);
-        let rows: Vec<_> = sample.iter().filter(|cells| cells.len() >= self.width).cloned().collect();
-        let Some(first) = records.ahead.front().filter(|_| self.header.is_none() && self.width >= 3) else {
-            return;
-        };
-        let number = first.number;
-        let wants_one = options.named_columns().count() == 1
-            && options
-                .observed
-                .as_ref()
-                .is_some_and(|names| names.len() == 1 && !fold(&names[0]).starts_with("column"));
-        if starts_with_numbering(&rows, self.width) {
-            self.notes.push(format!("skipped line {number}, which only numbers the columns"));
-            records.ahead.pop_front();
-        } else if let [cells] = &sample[..]
-            && wants_one
-            && cells.iter().all(|cell| matches!(cell.kind(), Kind::Number | Kind::Missing | Kind::Empty))
-        {
-            self.notes.push(format!("took the {} values of line {number} as one column", filled(cells)));
-            records.ahead.pop_front();
-            for cell in cells[..filled(cells)].iter().rev() {
-                records.ahead.push_front(Line { number, text: format!("\"{}\"", cell.text) });
-            }
-            (self.delimiter, self.width) = (Delimiter::Lone, 1);
-        }
-    }
-}
-
 /// Reads up to the first row, which stays in `records`; of a file, a sample of the next ones too.
 pub(super) fn find<R: BufRead>(
     records: &mut Records<R>,
@@ -139,7 +88,13 @@ pub(super) fn find<R: BufRead>(
             if look_ahead {
                 records.look_ahead(METADATA_LINES)?;
             }
-            let is_header = row.names_by_numbers(records);
+            // Alone on its line, a tab may be padding; above two columns, it is the index's missing name.
+            let is_tabbed = line.text == "\t0"
+                && records
+                    .sample(DELIMITERS[0])
+                    .first()
+                    .is_some_and(|cells| filled(cells) == 2 && !cells[0].text.is_empty());
+            let is_header = is_tabbed || row.names_by_numbers(records);
             if !(is_header || (row.labelled && head.header_follows(&row, &records.ahead))) {
                 break (line, row);
             }
@@ -219,7 +174,7 @@ impl Head {
             return None;
         }
         // What pandas writes above a series with no name is also a number with a decimal comma.
-        let is_headed = above.is_some_and(|above| split(&above.text, COMMA).len() > 1);
+        let is_headed = above.is_some_and(|above| filled(&split(&above.text, COMMA)) > 1);
         let starts_with_comma = line.text.trim_start_matches('"').starts_with(',') && !is_headed;
         let delimiters = if self.declared.is_some() { self.declared.as_slice() } else { &DELIMITERS };
         let scored = delimiters.iter().filter_map(|&delimiter| {
@@ -360,39 +315,6 @@ impl Head {
         Some((*at, names.clone(), if may_hide_rows { at + 1 + units } else { last + 1 }))
     }
 
-    /// pandas writes columns with several levels of names on a line each, and the index's name below them.
-    fn stacked_header(&self, row: &Candidate, last: usize) -> Option<(usize, Vec<String>, usize)> {
-        let index = split(&self.lines[last].text, row.delimiter);
-        if row.labelled
-            || index.len() < 2
-            || index.len() != row.cells.len()
-            || filled(&index) != 1
-            || index[0].kind() != Kind::Text
-        {
-            return None;
-        }
-        let level = |at: usize| {
-            let names = names_for(&self.lines[at].text, &row.cells, row.delimiter)
-                .filter(|_| is_text(&self.lines[at]))?;
-            (names.len() == index.len() && !leads_with_number(&self.lines[at], row)).then_some((at, names))
-        };
-        let mut levels: Vec<(usize, Vec<String>)> = (0..last).rev().map_while(level).take(8).collect();
-        levels.reverse();
-        let are_distinct = |names: &[String]| names.iter().collect::<HashSet<_>>().len() == names.len();
-        let distinct = || levels.iter().filter(|(_, names)| are_distinct(&names[1..]));
-        let joined = |column: usize| {
-            let names = levels.iter().map(|level| level.1[column].as_str()).filter(|name| !name.is_empty());
-            names.collect::<Vec<_>>().join(" ")
-        };
-        let (at, mut names) =
-            match distinct().find(|(_, names)| self.is_wanted(&names[1..])).or(distinct().next()) {
-                Some(level) => level.clone(),
-                None => (levels.first()?.0, (0..index.len()).map(joined).collect()),
-            };
-        names[0].clone_from(&index[0].text);
-        (levels.len() > 1).then_some((at, names, last + 1))
-    }
-
     /// NumPy's `savetxt` writes the header as a comment.
     fn commented_header(&self, row: &Candidate) -> Option<(usize, Vec<String>, usize)> {
         let line = self.lines.last().filter(|line| line.text.starts_with('#'))?;
@@ -479,6 +401,7 @@ fn is_metadata(cells: &[Cell]) -> bool {
 
 /// `date,1,2,5`, or pandas' `,0,1,2`.
 fn is_numbered_header(cells: &[Cell], under_header: bool) -> bool {
+    let cells = &cells[..filled(cells)];
     let is_numbered = || cells[1..].iter().enumerate().all(|(index, cell)| cell.text == index.to_string());
     cells.len() > 1
         && !under_header

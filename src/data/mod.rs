@@ -10,6 +10,7 @@ mod columns;
 mod doubt;
 mod file;
 mod gzip;
+mod heading;
 mod index;
 mod layout;
 mod npy;

@@ -2,7 +2,8 @@
 
 use super::cell::Cell;
 use super::collect::{Collector, check_size};
-use super::columns::{Columns, Heading, Purpose};
+use super::columns::{Columns, Purpose};
+use super::heading::Heading;
 use super::number::Numbers;
 use super::{DataOptions, Origin, quoted};
 use crate::error::{Result, fail};

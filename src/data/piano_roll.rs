@@ -3,7 +3,8 @@
 use serde::Deserialize;
 
 use super::collect::check_size;
-use super::columns::{Names, find_column};
+use super::columns::Names;
+use super::heading::find_column;
 use super::series::{Contents, Sequence};
 use super::text::decode;
 use super::{Data, DataOptions, Origin, Split, Transform};

@@ -3,7 +3,8 @@
 use std::io::BufRead;
 
 use super::cell::{self, Cell, Delimiter, Kind, filled, split};
-use super::columns::{Columns, Heading, Purpose, Record};
+use super::columns::{Columns, Purpose, Record};
+use super::heading::Heading;
 use super::layout;
 use super::number::Numbers;
 use super::records::Records;

@@ -21,6 +21,8 @@ fn numbers_may_name_the_columns() {
         ",0\n0,1120\n1,1160\n2,963\n3,1210\n",
         "\"\",\"0\"\n0,1120\n1,1160\n2,963\n3,1210\n",
         ",0\n2024-01-01,1120\n2024-01-02,1160\n2024-01-03,963\n2024-01-04,1210\n",
+        "\t0\n0\t1120\n1\t1160\n2\t963\n3\t1210\n",
+        "Flows,,\n,,\n,0,\n0,1120,\n1,1160,\n2,963,\n3,1210,\n",
         ",2020\n0,1120\n1,1160\n2,963\n3,1210\n",
         "when,0\n2024-01-01,1120\n2024-01-02,1160\n2024-01-03,963\n2024-01-04,1210\n",
     ] {
@@ -69,6 +71,9 @@ fn a_count_of_days_is_not_observed_in_silence() {
     assert_warns(&text, "observed-time", "column `n`");
     let data = read(&text, &DataOptions { time: Some("n".into()), ..plain() }).unwrap();
     assert_eq!((data.columns(), data.warnings()), (&names(&["y"])[..], &[][..]));
+
+    let options = DataOptions { time: Some("column1".into()), ..observing(&["y"]) };
+    assert_eq!(assert_reads("0.5,7\n0.6,8\n", &options, &[7.0, 8.0]).time_column(), Some("column1"));
 
     let falling: String = (1871..1880).rev().map(|year| format!("{year},{}\n", year - 1871)).collect();
     assert_reads(&falling, &plain(), &[0., 1., 2., 3., 4., 5., 6., 7., 8.]);

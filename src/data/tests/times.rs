@@ -152,6 +152,8 @@ fn ordinary_times_draw_none() {
     let trading = days(date(2024, 1, 2), 120, |day| is_weekday(day) && !holidays.contains(day));
     let from_sunday =
         days(date(2024, 1, 7), 40, |day| !matches!(day.weekday(), Weekday::Friday | Weekday::Saturday));
+    let stopwatch: Vec<String> =
+        (0..3000).map(|second| format!("{:02}:{:02}", second / 60, second % 60)).collect();
     let numbered: Vec<String> = (1..60).filter(|day| day % 7 < 5).map(|day| day.to_string()).collect();
     let sessions: Vec<String> =
         (0..21).map(|row| format!("2024-05-{} {}:30", 13 + row / 7, 9 + row % 7)).collect();
@@ -164,6 +166,8 @@ fn ordinary_times_draw_none() {
         ("time", "1990.000|1990.083|1990.167|1990.250|1990.333"),
         ("date", "1990.09|1990.1|1990.11|1990.12|1991.01"),
         ("time", "23:58|23:59|00:00|00:01"),
+        ("time", &stopwatch.join("|")),
+        ("date", "2024-01-01|2024-01-15|2024-02-01|2024-02-15|2024-03-01"),
         ("month", "Nov|Dec|Jan|Feb"),
         ("week", "2014-W51|2014-W52|2014-W53|2015-W01|2015-W02"),
         ("id", "17|40|41|99"),
@@ -193,7 +197,7 @@ fn ordinary_times_draw_none() {
 
 #[test]
 fn day_and_month_are_doubted_only_where_it_matters() {
-    let doubts = |labels, options: &DataOptions| {
+    let doubts = |labels: &str, options: &DataOptions| {
         let data = read(table("date", labels), options).unwrap();
         (
             codes(data.warnings()).contains(&"ambiguous-dates"),
@@ -204,6 +208,10 @@ fn day_and_month_are_doubted_only_where_it_matters() {
     assert_eq!(doubts("01/02/2024|01/03/2024|01/04/2024", &with_dt()), (true, false));
     assert_eq!(doubts("01/02/2024|01/03/2024|01/04/2024", &with_step("1 month")), (false, true));
     assert_eq!(doubts("03/07/2024|09/01/2024|05/11/2024|02/04/2024", &options()), (true, false));
+    assert_eq!(
+        doubts(&(1..10).map(|day| format!("24/01/0{day}")).collect::<Vec<_>>().join("|"), &with_dt()),
+        (true, false)
+    );
     assert_eq!(doubts("01/02/2024|01/03/2024|01/13/2024", &with_dt()), (false, false));
 }
 
@@ -233,6 +241,8 @@ fn several_series_in_one_table_are_named() {
         let data = read(&text, &DataOptions { sequence: Some("site".into()), ..options() }).unwrap();
         assert_eq!((data.sequences(), data.warnings()), (2, &[][..]));
     }
+    let unnamed = read(table("year", &["1990|1991|1992|1993"; 2].join("|")), &with_dt()).unwrap();
+    assert_eq!(codes(unnamed.warnings()), ["several-series"]);
 }
 
 #[test]
@@ -288,6 +298,7 @@ fn lengths_and_times_are_the_same_from_a_file_and_a_pipe() {
     }
     let falling = read(table("t", "5|3"), &with_dt()).unwrap();
     assert!(falling.for_model(&with_dt()).unwrap_err().to_string().contains("`3` follows `5`"));
+    assert_eq!(clock(&read("y,t\n0,1\n0,4\n", &with_dt()).unwrap(), &with_dt()), [3., 1., 3., 4.]);
     let unnamed = read(table("secs", "0|1|5|6"), &with_dt()).unwrap();
     assert_eq!(codes(unnamed.warnings()), ["no-time-column"]);
     let given = Data::from_slice(&[0.0; 3], 1).unwrap().with_times(&[1.0, 3.0, 3.5]).unwrap();

@@ -204,6 +204,11 @@ impl Arranger<'_> {
             }
             let Some(fall) = times.windows(2).position(|pair| pair[0] > pair[1]) else { continue };
             if is_calendar {
+                if panel::starts_again(times, &order) {
+                    let fact =
+                        self.review.fall(self.label((sequence, fall)), self.label((sequence, fall + 1)));
+                    self.warn(self.review.restart(&fact), (sequence, 0));
+                }
                 moved = Some(moved.unwrap_or(true) && is_monotone(times));
                 *times = order.iter().map(|&row| times[row]).collect();
                 self.tables[sequence].reorder(&order);
@@ -298,7 +303,7 @@ impl Arranger<'_> {
                 .filter(|_| given.is_none())
                 .map_or(Spacing::Regular, |pace| pace.spacing(times, in_weeks));
             let repeat = times.windows(2).position(|pair| pair[0] == pair[1]);
-            let is_odd = repeat.is_some() || spacing != Spacing::Regular;
+            let is_odd = repeat.is_some() || !matches!(spacing, Spacing::Regular | Spacing::Loose);
             if is_odd && !self.is_panel() && !self.model_sees_spacing(sequence, times) {
                 let label = |row: usize| self.label((sequence, row));
                 let repeat = repeat.map(|row| (row + 1, self.review.repeat(label(row).line, label(row + 1))));

@@ -52,13 +52,19 @@ pub(super) fn choose(labels: &[&[String]], step: Option<Step>) -> Result<Choice,
     let sample = some.find(|label| !Reading::candidates(label).is_empty()).ok_or(Unread::Words)?;
     let date = Spelling::scan(sample).filter(|date| date.fields.len() == 3 && sample.parse::<f64>().is_err());
     let (mut read, mut furthest): (Vec<(Merit, Choice)>, _) = (Vec::new(), (0, 0));
-    for reading in Reading::candidates(sample) {
+    let mut candidates = Reading::candidates(sample);
+    let leads_with_year = |label: &String| label.bytes().take_while(u8::is_ascii_digit).count() == 4;
+    if date.is_some() && labels.iter().all(|labels| labels.iter().all(leads_with_year)) {
+        candidates.truncate(1);
+    }
+    for &reading in &candidates {
         let lack = reading.lack(sample);
         match read_all(reading, lack, labels) {
             Err(place) => furthest = furthest.max(place),
             Ok(times) if read.iter().any(|(_, other)| other.times == times) => {}
             Ok(times) => {
-                let merit = merit(reading, sample, &times, step);
+                let merit =
+                    if candidates.len() == 1 { FLAWLESS } else { merit(reading, sample, &times, step) };
                 read.push((merit, Choice { reading, lack, times, rival: None }));
                 if merit == FLAWLESS && date.is_none() {
                     break;
@@ -83,7 +89,14 @@ pub(super) fn choose(labels: &[&[String]], step: Option<Step>) -> Result<Choice,
         let is_mostly_read = 2 * all().filter(is_read).count() > all().count();
         return Err(if is_mostly_read { Unread::From(furthest) } else { Unread::Words });
     };
-    let rival = read.find(|(_, other)| date.is_some() && !is_rare(other.reading));
+    // Yet 24/01/01 to 24/01/31 are as likely to be the days of a month as one day of thirty years.
+    let span = |choice: &Choice| choice.times[0][0].since(choice.times[0][choice.times[0].len() - 1]).abs();
+    let is_rival = |(other_merit, other): &(Merit, Choice)| {
+        let is_as_good =
+            *other_merit == merit && span(other) < span(&choice) && !sample.contains(char::is_alphabetic);
+        date.is_some() && (!is_rare(other.reading) || is_as_good)
+    };
+    let rival = read.find(is_rival);
     choice.rival = rival.map(|(other_merit, other)| {
         let pairs = || choice.times.iter().zip(&other.times);
         let differs = |(sequence, (own, other)): (usize, (&Vec<Time>, &Vec<Time>))| {
@@ -127,7 +140,7 @@ fn merit(reading: Reading, sample: &str, sequences: &[Vec<Time>], step: Option<S
         let in_weeks = reading.grain(sample) == Some("week");
         let spacing =
             pace.or_else(|| Pace::shortest(&times, in_weeks)).map(|pace| pace.spacing(&times, in_weeks));
-        merit.is_regular &= matches!(spacing, None | Some(Spacing::Regular | Spacing::Sessions));
+        merit.is_regular &= matches!(spacing, None | Some(Spacing::Regular | Spacing::Loose));
     }
     merit.is_regular &= merit.is_ordered || sequences.iter().map(Vec::len).sum::<usize>() >= ROWS_OF_PROOF;
     merit

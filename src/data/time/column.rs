@@ -6,7 +6,7 @@ use super::Time;
 use super::reading::{Reading, USUAL_YEAR, in_year};
 use super::spelling::Spelling;
 use crate::data::cell::{self, Cell, Kind, fold};
-use crate::data::columns::Heading;
+use crate::data::heading::Heading;
 
 const YEAR: [&str; 9] = ["year", "yr", "years", "jahr", "année", "annee", "año", "ano", "anno"];
 const COUNTERS: [&str; 6] = ["id", "index", "idx", "row", "rownames", "unnamed: 0"];

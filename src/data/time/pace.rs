@@ -35,8 +35,8 @@ pub(super) struct Pace {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Spacing {
     Regular,
-    /// Regular while open, as an exchange is by day.
-    Sessions,
+    /// Regular enough for a model, but not to tell the next time: twice a month, or an exchange's hours.
+    Loose,
     Gaps {
         at: usize,
         gaps: usize,
@@ -235,7 +235,10 @@ impl Pace {
                 || (in_weeks && steps <= 2.0 && is_new_year(times[at]));
             !(0.6..1.5).contains(&steps) && !is_excused
         });
-        let Some((at, _)) = odd.clone().next() else { return Spacing::Regular };
+        let Some((at, _)) = odd.clone().next() else {
+            let astray = all.clone().filter(|(_, steps)| (steps - steps.round()).abs() > 0.1).count();
+            return if 4 * astray > all.count() { Spacing::Loose } else { Spacing::Regular };
+        };
         let opening = |at: usize| times[at].civil().map(DateTime::time);
         let is_night = |(other, steps): (usize, f64)| {
             let days = times[other].day() - times[other - 1].day();
@@ -244,7 +247,7 @@ impl Pace {
         let gaps = odd.clone().count();
         if matches!(self.step, Step::Elapsed(length) if length < DAY) && gaps > 1 && odd.clone().all(is_night)
         {
-            return Spacing::Sessions;
+            return Spacing::Loose;
         }
         let is_whole = |steps: f64| steps.round() >= 1.0 && (steps - steps.round()).abs() < 0.15;
         match all.filter(|&(_, steps)| !self.may_be_holiday(steps)).all(|(_, steps)| is_whole(steps)) {

@@ -1,5 +1,6 @@
 //! Finds the column that tells apart several series in one table.
 
+use std::cmp::Ordering;
 use std::collections::{HashMap, HashSet};
 
 use super::Time;
@@ -35,4 +36,12 @@ pub(super) fn find(
         (count > 1 && is_plausible && (share_times || are_stacked)).then_some((column, count))
     };
     (0..width).filter_map(series).min_by_key(|&(_, count)| count)
+}
+
+/// Whether the same times are gone through several times over, one long run after another.
+pub(super) fn starts_again(times: &[Time], order: &[usize]) -> bool {
+    let repeats = order.windows(2).filter(|pair| times[pair[0]] == times[pair[1]]).count();
+    let moves = |way: Ordering| times.windows(2).filter(|pair| pair[0].cmp(&pair[1]) == way).count();
+    let (rises, falls) = (moves(Ordering::Less), moves(Ordering::Greater));
+    5 * repeats >= times.len() && rises.min(falls) > 0 && 3 * rises.min(falls) < rises.max(falls)
 }

@@ -71,7 +71,7 @@ impl Reading {
             Some([_, _, _]) if label.contains('/') => vec![MonthFirst, DayFirst, YearFirst],
             Some([_, _, _]) => vec![DayFirst, MonthFirst, YearFirst],
             Some([first, second]) if first.is_full_year() || second.is_full_year() => {
-                vec![YearFirst, Quarters, Weeks, Seasons]
+                vec![YearFirst, Quarters, Seasons, Weeks]
             }
             Some([first, _]) if first.unit == Unit::MonthName => vec![YearFirst, MonthFirst],
             Some([_, _]) => vec![DayFirst, MonthFirst, YearFirst],
@@ -105,9 +105,10 @@ impl Reading {
             times.into_iter().flatten().min_by_key(|time| (time.instant() - near).abs())
         };
         if roles.is_empty() {
-            // A stopwatch's hours go past 24, and do not start again.
-            let day = at(near.date())?;
-            return nearest([0, 1, -((clock / DAY) as i64).max(1)].map(|days| day.plus_days(days)));
+            // A stopwatch's hours go past 24, and a clock's start again.
+            let time = at(if clock > DAY { near.date().first_of_year() } else { near.date() })?;
+            let is_next_day = time.since(Time::Date(near, spelling.zone.unwrap_or(0))) < -0.5 && clock <= DAY;
+            return time.plus_days(is_next_day.into());
         }
         let in_year = |year: i32| at(date_of(&spelling, &roles, i16::try_from(year).ok()?)?);
         let near_year = i32::from(near.year());
@@ -245,7 +246,7 @@ impl Reading {
         parts.sort_by_key(|(span, _)| span.start);
         let mut format = label.to_owned();
         parts.into_iter().rev().for_each(|(span, directive)| format.replace_range(span, directive));
-        Some(format)
+        Some(if is_padded { format } else { format.replace("%I", "%-I") })
     }
 }
 
@@ -328,7 +329,11 @@ impl Writer {
     /// In ISO 8601 where the column's spelling cannot hold the time.
     pub fn write(&self, time: Time) -> String {
         let (civil, zone) = match time {
-            Time::Number(number) => return format!("{number:.*}", self.decimals.min(15)),
+            // So many decimals are the noise of a sum, as in 0.30000000000000004.
+            Time::Number(number) if self.decimals > 12 => {
+                return format!("{number:.12e}").parse().unwrap_or(number).to_string();
+            }
+            Time::Number(number) => return format!("{number:.*}", self.decimals),
             Time::Date(civil, zone) => (civil, zone),
         };
         let (sign, hours, minutes) =

@@ -77,9 +77,17 @@ impl Review<'_> {
         let name = if name.contains(' ') { format!("\"{name}\"") } else { name };
         let message = format!(
             "{} seems to hold {count} series, one for each value of {}, but they are taken as one: split them with \
-             the setting `sequence = {name}`",
+             the setting `sequence = {name}`; if they are one, {AS_THEY_COME}",
             self.origin.name,
             quoted(column)
+        );
+        Warning::new("several-series", message)
+    }
+
+    pub fn restart(self, fall: &str) -> Warning {
+        let message = format!(
+            "{fall}, as if there were several series, but they are sorted into one: add a column that tells them \
+             apart, and name it with the setting `sequence`; {AS_THEY_COME}"
         );
         Warning::new("several-series", message)
     }
