@@ -164,6 +164,11 @@ fn the_model_reference_works_as_written() {
 }
 
 #[test]
+fn the_kalman_page_works_as_written() {
+    follow("docs/kalman.md");
+}
+
+#[test]
 fn the_readme_shows_the_nile_model_as_it_is() {
     let root = Path::new(ROOT);
     let shown = parse(&root.join("README.md")).1.into_iter().find(|block| block.language == "toml");

@@ -1,8 +1,35 @@
-//! The adjoints of Cholesky's factorisation and of Stein's equation.
+//! Cholesky's factorisation and Stein's equation: what is built on them, and their adjoints.
 
 use super::{Func, Graph, Id, Op};
 
 impl Graph {
+    /// The matrix that `factor` was made from, if it is a Cholesky factor.
+    pub(crate) fn factored(&self, factor: Id) -> Option<Id> {
+        (self[factor].op == Op::Cholesky).then(|| self[factor].args[0])
+    }
+
+    /// A root of `covariance` that is triangular once the coordinates are sorted by falling variance.
+    /// Where a tiny variance comes before a large one, the adjoint of the plain factor loses digits.
+    pub(crate) fn sorted_root(&mut self, covariance: Id) -> Id {
+        let n = self[covariance].width.isqrt();
+        let (variances, ones) = (self.diagonal_of(covariance, n), self.literal(vec![1.0; n]));
+        let (own, other) = (self.mat_mul(variances, ones, 1), self.mat_mul(ones, variances, 1));
+        let (wins, loses) = (self.map(Func::Greater, &[own, other]), self.map(Func::Greater, &[other, own]));
+        // In a tie the earlier coordinate goes first.
+        let choices = [self.triangle(n, 1.0, 0.0), self.complement(wins), loses];
+        let follows = self.map(Func::Select, &choices);
+        let ranks = self.mat_vec(follows, ones);
+        let (ranks, places) =
+            (self.mat_mul(ranks, ones, 1), self.literal((0..n * n).map(|e| (e % n) as f64)));
+        let gaps = self.sub(ranks, places);
+        let choices = [self.square(gaps), self.number(0.0), self.number(1.0)];
+        let unsort = self.map(Func::Select, &choices);
+        let sort = self.transpose(unsort, n);
+        let sorted = self.sandwich(sort, covariance, unsort);
+        let factor = self.cholesky(sorted);
+        self.sandwich(unsort, factor, sort)
+    }
+
     /// The solution of X = A X B + C for square A and B, or NaN unless their powers die away.
     pub(crate) fn stein(&mut self, a: Id, b: Id, c: Id) -> Id {
         self.node(Op::Stein, &[a, b, c], self[c].width)

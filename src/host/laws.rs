@@ -1,4 +1,4 @@
-//! The model's own distributions at given states, on the host in f64: for the Kalman filter,
+//! The model's own distributions at given states, on the host in f64: for
 //! simulation, forecasts and backward sampling.
 
 use std::sync::Arc;
@@ -37,7 +37,6 @@ struct Formula {
 }
 
 pub(crate) struct Laws {
-    pub(crate) levels: Arc<Levels>,
     pub(crate) sizes: Sizes,
     model: Model,
     formulas: Vec<Formula>,
@@ -96,15 +95,7 @@ impl Laws {
         feeder.set_params(params)?;
         feeder.constants(&mut records[0])?;
         machine.feeds_mut(Level::Constant, 0).unwrap_or_default().copy_from_slice(&records[0]);
-        Ok(Self {
-            levels,
-            sizes: problem.sizes,
-            model: problem.model.clone(),
-            formulas,
-            feeder,
-            machine,
-            records,
-        })
+        Ok(Self { sizes: problem.sizes, model: problem.model.clone(), formulas, feeder, machine, records })
     }
 
     pub(crate) fn distribution(&self, law: Law) -> &Distribution {

@@ -11,7 +11,8 @@ const Z_95: f64 = 1.644_853_626_951_472_2;
 pub struct Summary {
     /// The mean.
     pub mean: f64,
-    /// The standard deviation.
+    /// The standard deviation. It is infinite while the coordinate depends on a diffuse start, and the mean
+    /// then says nothing.
     pub sd: f64,
     /// The 5% quantile.
     pub q05: f64,

@@ -29,6 +29,8 @@ fn summary_names(letter: char, infix: &str, count: usize) -> impl Iterator<Item 
 
 fn summary_cells<'a>(summaries: &[Summary], count: usize) -> impl Iterator<Item = Cell<'a>> {
     (0..count).flat_map(|index| match summaries.get(index) {
+        // Nothing is known of a coordinate that is still diffuse.
+        Some(summary) if summary.sd.is_infinite() => STATISTICS.map(|_| Cell::Empty),
         Some(summary) => [summary.mean, summary.sd, summary.q05, summary.q50, summary.q95].map(Cell::Number),
         None => STATISTICS.map(|_| Cell::Empty),
     })

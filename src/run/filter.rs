@@ -13,7 +13,7 @@ use super::precision::RoundingTest;
 use super::review::Adviser;
 use crate::data::Data;
 use crate::error::{Error, Result, fail};
-use crate::host::kalman;
+use crate::host::kalman::{self, Kalman};
 use crate::host::problem::Problem;
 use crate::host::series::Origin;
 use crate::limits::MAX_REPLICATES;
@@ -32,6 +32,7 @@ pub struct Filter {
     pub(crate) params: Params,
     /// `None` for the Kalman filter, and for `Method::Auto`.
     pub(crate) plan: Option<Arc<Plan>>,
+    pub(super) kalman: Option<Box<Kalman>>,
     runner: Option<Box<dyn Runner>>,
     jobs: u64,
     rounding: RoundingTest,
@@ -133,8 +134,9 @@ impl Filter {
             choices.seed,
         )?;
         let settings = settle(engine, &choices, &problem)?;
+        let mut kalman = None;
         let plan = if settings.method == Method::Kalman {
-            kalman::Kalman::new(&problem, &problem.declared)?;
+            kalman = Some(Box::new(Kalman::new(&problem, &problem.declared)?));
             None
         } else if settings.method == Method::Auto {
             None
@@ -152,6 +154,7 @@ impl Filter {
             settings,
             params,
             plan,
+            kalman,
             runner: None,
             jobs: 0,
             rounding: RoundingTest::new(data),
@@ -282,16 +285,10 @@ impl Filter {
         let start = Instant::now();
         let sequences: Vec<usize> = (0..self.data.sequences()).collect();
         let mut estimates = Vec::new();
-        if self.plan.is_none() {
+        if self.kalman.is_some() {
             for (index, set) in sets.iter().enumerate() {
-                let values = kalman::log_likelihoods(&self.problem, set, &self.data)
-                    .map_err(|error| error.in_set(Some(index)))?;
-                estimates.push(Estimate::of_runs(
-                    &values,
-                    &self.data,
-                    &self.settings,
-                    kalman::DEVICE.to_owned(),
-                ));
+                estimates
+                    .push(self.exact_estimate(set, &sequences).map_err(|error| error.in_set(Some(index)))?);
             }
         } else if !sets.is_empty() {
             let outcomes = self.run(sets, &sequences, self.choices.first_replicate, replicates, false)?;
@@ -324,6 +321,12 @@ impl Filter {
         Ok(warnings)
     }
 
+    fn exact_estimate(&mut self, params: &Params, sequences: &[usize]) -> Result<Estimate> {
+        let kalman = self.kalman.as_mut().expect("the method is `kalman`");
+        let values = kalman.log_likelihoods(params, &self.data, sequences)?;
+        Ok(Estimate::of_runs(&values, &self.data, &self.settings, kalman::DEVICE.to_owned()))
+    }
+
     fn mean_gradient(&self, sums: Vec<Vec<f64>>, replicates: usize) -> Result<Params> {
         let mut entries = Vec::new();
         for (param, mut values) in self.problem.declared.iter().zip(sums).filter(|(param, _)| !param.fixed) {
@@ -331,8 +334,9 @@ impl Filter {
             if !crate::backend::cpu::simd::all_within(&values, f64::MAX) {
                 fail!(
                     Numerical,
-                    "the gradient for `{}` is not finite: a formula has no derivative, or overflows, at some particle",
-                    param.name
+                    "the gradient for `{}` is not finite: a formula has no derivative, or overflows, at {}",
+                    param.name,
+                    if self.kalman.is_some() { "these values" } else { "some particle" }
                 );
             }
             let scale = 1.0 / replicates as f64;

@@ -35,13 +35,12 @@ trait Stepper: Send {
 }
 
 impl Stepper for Kalman {
-    fn prepare(&mut self, _: Series<'_>) -> Result<()> {
-        Ok(())
+    fn prepare(&mut self, now: Series<'_>) -> Result<()> {
+        self.load(now)
     }
 
     fn take(&mut self, now: Series<'_>) -> Result<StateRow> {
-        self.step(now)?;
-        Ok(filtered_row(self, now))
+        filtered_row(self, now)
     }
 
     fn warnings(&mut self, _: Series<'_>) -> Result<Vec<Warning>> {

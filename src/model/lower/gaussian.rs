@@ -76,6 +76,13 @@ impl Gaussian {
 
     pub(super) fn covariance(&self, graph: &mut Graph, n: usize) -> Id {
         let mut root = graph.diagonal_matrix(self.sd, n);
+        if let Some(matrix) = self.factor.and_then(|factor| graph.factored(factor)) {
+            // Not by way of the factor, whose adjoint is poor where the matrix is nearly singular.
+            let mirrored = graph.transpose(matrix, n);
+            let twice = graph.add(matrix, mirrored);
+            let symmetric = graph.scale(twice, 0.5);
+            return graph.sandwich(root, symmetric, root);
+        }
         if let Some(factor) = self.factor {
             root = graph.mat_mul(root, factor, n);
         }

@@ -32,7 +32,10 @@ fn estimate(
     origin: f64,
     pick: impl Fn(&StateRow) -> Option<&Summary>,
 ) -> [Series; 2] {
-    let summaries = || rows.iter().filter_map(|row| Some((origin + row.step as f64, pick(row)?)));
+    let summaries = || {
+        rows.iter()
+            .filter_map(|row| Some((origin + row.step as f64, pick(row).filter(|x| x.sd.is_finite())?)))
+    };
     let samples: Vec<Sample> = summaries().map(|(x, summary)| [x, summary.q05, summary.q95]).collect();
     [
         Series { label: label.into(), colour, style: Style::Band, samples },
