@@ -207,9 +207,6 @@ impl Settings {
     fn check_pairings(&self) -> Result<()> {
         let Self { method, resampling, .. } = *self;
         let reason = match (method, self.gradient, resampling) {
-            (Method::Kalman, Some(_), _) => {
-                "`kalman` has no gradient and cannot fit: use `mpf`, whose `score` gradient estimates the same thing".into()
-            }
             (Method::Lookahead | Method::Auto, _, Resampling::InverseCdf) => {
                 format!("`inverse-cdf` names no ancestor, which `{method}` needs: use `mpf`, or another resampling")
             }

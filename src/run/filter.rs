@@ -323,8 +323,16 @@ impl Filter {
 
     fn exact_estimate(&mut self, params: &Params, sequences: &[usize]) -> Result<Estimate> {
         let kalman = self.kalman.as_mut().expect("the method is `kalman`");
-        let values = kalman.log_likelihoods(params, &self.data, sequences)?;
-        Ok(Estimate::of_runs(&values, &self.data, &self.settings, kalman::DEVICE.to_owned()))
+        let (values, gradient) = if self.settings.gradient.is_some() {
+            let (values, gradient) = kalman.slope(params, &self.data, sequences)?;
+            (values, Some(self.mean_gradient(gradient, 1)?))
+        } else {
+            (kalman.log_likelihoods(params, &self.data, sequences)?, None)
+        };
+        Ok(Estimate {
+            gradient,
+            ..Estimate::of_runs(&values, &self.data, &self.settings, kalman::DEVICE.to_owned())
+        })
     }
 
     fn mean_gradient(&self, sums: Vec<Vec<f64>>, replicates: usize) -> Result<Params> {

@@ -3,6 +3,7 @@
 use super::filter::{Filter, check_replicates};
 use crate::data::Data;
 use crate::error::{Result, fail};
+use crate::host::kalman::Kalman;
 use crate::model::Params;
 use crate::model::formula::Expr;
 use crate::model::spec::Start;
@@ -111,7 +112,9 @@ impl Filter {
 
     /// For each parameter: whether it is free, and the gradient reaches it.
     pub(crate) fn learnable(&self) -> Vec<bool> {
-        let reached = self.plan.as_ref().map_or(&[][..], |plan| &plan.levels.gradients);
+        let levels =
+            self.plan.as_ref().map(|plan| &*plan.levels).or(self.kalman.as_deref().map(Kalman::levels));
+        let reached = levels.map_or(&[][..], |levels| &levels.gradients);
         (0..self.params.entries.len()).map(|index| reached.iter().any(|&(param, _)| param == index)).collect()
     }
 
@@ -169,6 +172,15 @@ impl Filter {
         out: &mut Slope,
     ) -> Result<()> {
         check_replicates(replicates)?;
+        if let Some(kalman) = &mut self.kalman {
+            let (values, gradient) = kalman.slope(params, &self.data, sequences)?;
+            *out = Slope {
+                bound: values.iter().sum(),
+                gradient,
+                variance: (variance && replicates > 1).then_some(0.0),
+            };
+            return Ok(());
+        }
         // Gradients are kept apart by set, so for their variance each replicate is a set of its own.
         let sets = if variance { replicates } else { 1 };
         let mut outcomes =

@@ -1,6 +1,7 @@
 //! Linear Gaussian models of every kind, against published values and dense algebra.
 
 mod dense;
+mod gradient;
 mod starts;
 
 use vmpf::{Data, ErrorKind, Method, Model, StateOptions, States, Summary};

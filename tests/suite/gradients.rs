@@ -237,7 +237,6 @@ fn pairings_that_make_no_sense_are_refused_with_the_reason() {
         ((Method::Mpf, Gradient::Biased, Resampling::InverseCdf), "has none"),
         ((Method::Smc, Gradient::Biased, Resampling::InverseCdf), "names no ancestor"),
         ((Method::Iwvi, Gradient::Score, Resampling::Systematic), "does not form"),
-        ((Method::Kalman, Gradient::Score, Resampling::Systematic), "has no gradient"),
     ] {
         assert_eq!(
             assert_refused(with(CPU.filter(&model, &data), estimator).build(), &[reason]),

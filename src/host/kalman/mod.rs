@@ -3,6 +3,7 @@
 //! It is a square-root filter that takes one reading at a time: see `belief`.
 
 mod belief;
+mod gradient;
 mod history;
 mod matrix;
 mod smooth;

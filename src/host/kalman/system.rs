@@ -303,3 +303,43 @@ impl System {
         factor.map_or(0, |_| sd.width)
     }
 }
+
+/// The way back to the parameters.
+impl System {
+    /// Whether the gradient needs the adjoint of an equation's matrix.
+    pub(super) fn learns_matrix(&self, equation: Equation) -> bool {
+        self.slots[1][equation as usize].matrix.is_some_and(|matrix| matrix.is_learned)
+    }
+
+    /// Makes `adjoints` zeros.
+    pub(super) fn clear(&self, adjoints: &mut Records) {
+        for (adjoints, values) in adjoints.0.iter_mut().zip(&self.values.0) {
+            adjoints.clear();
+            adjoints.resize(values.len(), 0.0);
+        }
+    }
+
+    /// The adjoint of a value at this step, if the gradient needs it.
+    #[inline]
+    pub(super) fn adjoint<'a>(
+        &self,
+        adjoints: &'a mut Records,
+        slot: impl Into<Option<Slot>>,
+    ) -> Option<&'a mut [f64]> {
+        let slot = slot.into().filter(|slot| slot.is_learned)?;
+        Some(&mut adjoints.0[slot.level as usize][self.range(slot)])
+    }
+
+    /// Passes on the adjoints of a block's steps, and leaves zeros in their place.
+    pub(super) fn unload(&mut self, block: Series<'_>, adjoints: &mut Records) -> Result<()> {
+        Self::rows_by_record(&self.rows, block)
+            .try_for_each(|(record, rows)| self.feeder.steps_back(record, block, rows, &adjoints.0[1]))?;
+        adjoints.0[1].iter_mut().take(block.steps * self.stride).for_each(|value| *value = 0.0);
+        Ok(())
+    }
+
+    /// For each of `count` parameters; empty where the gradient does not reach.
+    pub(super) fn gradient(&mut self, adjoints: &Records, count: usize) -> Result<Vec<Vec<f64>>> {
+        self.feeder.gradient(&adjoints.0[0], count)
+    }
+}
