@@ -128,9 +128,10 @@ impl Laws {
         Ok(formula.operands.iter().map(values).collect())
     }
 
-    /// Whether the state has no density at some step of `data`, at these parameters and whatever the state was.
-    pub(crate) fn is_degenerate(&mut self, data: &Data) -> Result<bool> {
-        let d = self.sizes.state;
+    /// Whether the state has no density at some step of `data`, at these parameters and whatever the state was;
+    /// and whether that is so of every transition.
+    pub(crate) fn is_degenerate(&mut self, data: &Data) -> Result<(bool, bool)> {
+        let (d, mut somewhere, mut everywhere) = (self.sizes.state, false, true);
         for now in (0..data.sequences()).flat_map(|sequence| Series::of(data, sequence).each()) {
             let law = if now.first_step == 0 { Law::First } else { Law::Transition };
             self.feeder.steps(law as usize, now, &[0], &mut self.records[1])?;
@@ -145,26 +146,35 @@ impl Laws {
             if let Distribution::Gaussian(Gaussian { deterministic, .. }) = distribution
                 && (has_zero(1, 1, deterministic) || has_zero(2, d + 1, deterministic))
             {
-                return Ok(true);
+                somewhere = true;
+            } else {
+                everywhere &= law == Law::First;
             }
         }
-        Ok(false)
+        Ok((somewhere, somewhere && everywhere))
     }
 
-    /// As [`Self::evaluate`], for a transition whose density is to be taken.
-    pub(crate) fn transition_density(&mut self, now: Series<'_>, x: &[f64]) -> Result<Vec<Values<'_>>> {
+    /// As [`Self::evaluate`], for a transition whose density is to be taken. `None` if no particle has one.
+    pub(crate) fn transition_density(
+        &mut self,
+        now: Series<'_>,
+        x: &[f64],
+    ) -> Result<Option<Vec<Values<'_>>>> {
         let d = self.sizes.state;
         let values = self.evaluate(Law::Transition, now, x)?;
-        if values[1].all.contains(&0.0)
+        if (0..x.len() / d).all(|row| (0..d).any(|k| values[1].at(row, k) == 0.0))
             || values.get(2).is_some_and(|factor| (0..d).any(|k| factor.all[k * (d + 1)] == 0.0))
         {
+            return Ok(None);
+        }
+        if values[1].all.contains(&0.0) {
             let place = now.place();
             return Err(place.numerical(format!(
                 "paths are drawn with the transition's density, but for some particle its sd is 0 at {place}: \
                  keep the sd positive, or ask for the filtered states alone"
             )));
         }
-        Ok(values)
+        Ok(Some(values))
     }
 
     /// A draw from a law for each row of `x`.

@@ -1,6 +1,7 @@
 //! One step of each of the paper's algorithms, as a graph. Weights are logs, and are scaled so that
 //! their mean is the step's factor of p̂.
 
+use super::detour::Parent;
 use super::kind::{Ancestry, Coverage};
 use super::twisted::{Guide, Tilted};
 use crate::error::Result;
@@ -23,6 +24,8 @@ pub(super) struct Step<'a, 'b> {
     pub(super) coverage: Coverage,
     /// Of each cloud that went through half precision: see `Gaussian::log_mixture`.
     pub(super) f16_mean_squares: Vec<Id>,
+    /// Where the transition has no density, a particle stays in its place and draws no ancestor.
+    pub(super) keeps_place: bool,
 }
 
 impl Step<'_, '_> {
@@ -32,9 +35,10 @@ impl Step<'_, '_> {
             return self.look_ahead(None);
         }
         let (prior, origin) = self.model.first()?;
-        let proposal = self.proposal(origin, &prior)?;
+        let (prior, proposal, detour) = self.with_proposal(prior, origin, Parent::Given)?;
         let x = self.draw(&proposal);
         let ratio = self.own_ratio(x, &prior, &proposal);
+        let (x, ratio) = self.or_detour(x, ratio, detour);
         self.observe(x, ratio)
     }
 
@@ -88,7 +92,9 @@ impl Step<'_, '_> {
     fn marginal(&mut self) -> Result<Weighted> {
         let (previous, log_weights) = (self.previous(), self.log_weights()); // line 5
         let f = self.model.transition(previous)?;
-        let r = self.proposal(Some(previous), &f)?;
+        // The choice of an ancestor has no implicit gradient.
+        let parent = if self.is_implicit() { Parent::Own } else { Parent::Drawn };
+        let (f, r, detour) = self.with_proposal(f, Some(previous), parent)?;
         if f.nodes() == r.nodes() && !self.is_implicit() {
             // The two mixtures cancel, which leaves Algorithm 1.
             return self.sequential();
@@ -101,6 +107,7 @@ impl Step<'_, '_> {
         } else {
             self.graph().sub(numerator, denominator)
         };
+        let (x, ratio) = self.or_detour(x, ratio, detour);
         self.observe(x, ratio)
     }
 
@@ -109,7 +116,7 @@ impl Step<'_, '_> {
     fn independent(&mut self, reach: Reach) -> Result<Weighted> {
         let previous = self.previous();
         let f = self.model.transition(previous)?;
-        let r = self.proposal(Some(previous), &f)?;
+        let (f, r, detour) = self.with_proposal(f, Some(previous), Parent::Own)?;
         let (x, noise) = (self.draw(&r), self.noise()); // line 6
         let numerator = self.mixture(x, &f, reach); // line 7
         self.model.require_density(&r);
@@ -117,6 +124,7 @@ impl Step<'_, '_> {
         let (n, ratio) = (self.settings.particles as f64, self.graph().sub(numerator, denominator));
         let ratio =
             self.graph().offset(ratio, if let Reach::Band(l) = reach { (n / l as f64).ln() } else { 0.0 });
+        let (x, ratio) = self.or_detour(x, ratio, detour);
         self.observe(x, ratio)
     }
 
@@ -181,19 +189,24 @@ impl Step<'_, '_> {
     }
 
     /// What `score` differentiates in place of the weight: Σ_j v̄_j f(x | x_j) g(y | x), with x held.
-    pub(super) fn numerator(&mut self, x: Id, is_first: bool) -> Result<Id> {
-        let (x, previous) = (self.graph().hold(x), self.previous());
-        let f = if is_first { self.model.first()?.0 } else { self.model.transition(previous)? };
-        let mixture = self.mixture(x, &f, Reach::All);
-        Ok(self.observe(x, mixture)?.log_weight)
+    ///
+    /// A particle whose step has no density cannot be held, since it moves with its parent and the parameters.
+    /// The flag says that there may be such particles, whose adjoints must be passed on.
+    pub(super) fn numerator(&mut self, x: Id, ancestry: Option<Ancestry>) -> Result<(Id, bool)> {
+        let (held, previous) = (self.graph().hold(x), self.previous());
+        let f = if ancestry.is_none() { self.model.first()?.0 } else { self.model.transition(previous)? };
+        let (prediction, may_stick) = self.log_prediction(held, &f, ancestry);
+        let moves = may_stick && self.settings.gradient == Some(Gradient::Score);
+        Ok((self.observe(if moves { x } else { held }, prediction)?.log_weight, moves))
     }
 
     /// x ~ r(· | ancestor), with the weight f g / r.
     fn extend(&mut self, ancestor: Id) -> Result<Weighted> {
         let f = self.model.transition(ancestor)?;
-        let r = self.proposal(Some(ancestor), &f)?;
+        let (f, r, detour) = self.with_proposal(f, Some(ancestor), Parent::Given)?;
         let x = self.draw(&r);
         let ratio = self.own_ratio(x, &f, &r);
+        let (x, ratio) = self.or_detour(x, ratio, detour);
         self.observe(x, ratio)
     }
 
@@ -214,8 +227,12 @@ impl Step<'_, '_> {
         Ok(Weighted { x, log_weight: self.graph().each(log_weight, 1) })
     }
 
-    fn proposal(&mut self, x: Option<Id>, prior: &Gaussian) -> Result<Gaussian> {
-        match self.problem.proposal().filter(|_| self.coverage != Coverage::Unguided) {
+    pub(super) fn is_guided(&self) -> bool {
+        self.problem.proposal().is_some() && self.coverage != Coverage::Unguided
+    }
+
+    pub(super) fn proposal(&mut self, x: Option<Id>, prior: &Gaussian) -> Result<Gaussian> {
+        match self.problem.proposal().filter(|_| self.is_guided()) {
             Some(formula) => self.model.proposal(formula, x, prior),
             None => Ok(prior.clone()),
         }
@@ -249,7 +266,7 @@ impl Step<'_, '_> {
             || self.settings.resampling == Resampling::InverseCdf
     }
 
-    fn mixture(&mut self, x: Id, components: &Gaussian, reach: Reach) -> Id {
+    pub(super) fn mixture(&mut self, x: Id, components: &Gaussian, reach: Reach) -> Id {
         self.model.require_density(components);
         let (log_weights, half) = (self.log_weights(), self.settings.precision == Precision::F16);
         let (value, spread) =
@@ -258,7 +275,7 @@ impl Step<'_, '_> {
         value
     }
 
-    fn graph(&mut self) -> &mut Graph {
+    pub(super) fn graph(&mut self) -> &mut Graph {
         &mut self.model.graph
     }
 
@@ -266,11 +283,11 @@ impl Step<'_, '_> {
         self.model.graph.input(Input::State, self.model.sizes.state)
     }
 
-    fn log_weights(&mut self) -> Id {
+    pub(super) fn log_weights(&mut self) -> Id {
         self.model.graph.input(Input::LogWeights, 1)
     }
 
-    fn noise(&mut self) -> Id {
+    pub(super) fn noise(&mut self) -> Id {
         self.model.graph.noise(self.model.sizes.state)
     }
 }

@@ -176,12 +176,23 @@ impl Builder<'_> {
     fn step(&mut self, kind: StepKind, ancestry: Ancestry) -> Result<StepPlan> {
         let StepKind { is_first, coverage } = kind;
         let Self { problem, settings, needs, .. } = *self;
-        let mut step =
-            Step { model: &mut self.lowering, problem, settings, coverage, f16_mean_squares: Vec::new() };
+        let mut step = Step {
+            model: &mut self.lowering,
+            problem,
+            settings,
+            coverage,
+            f16_mean_squares: Vec::new(),
+            keeps_place: false,
+        };
         let weighted = if is_first { step.first()? } else { step.later(ancestry)? };
         let mut f16_mean_squares = step.f16_mean_squares.clone();
         let is_score = needs.backward == Backward::Smoothing || settings.gradient == Some(Gradient::Score);
-        let objective = if is_score { step.numerator(weighted.x, is_first)? } else { weighted.log_weight };
+        let (objective, moves) = match (is_score, is_first) {
+            (false, _) => (weighted.log_weight, true),
+            // No weights come before the first, so smoothing asks nothing of its density.
+            (true, true) if needs.backward == Backward::Smoothing => (weighted.log_weight, false),
+            (true, _) => step.numerator(weighted.x, (!is_first).then_some(ancestry))?,
+        };
         if needs.backward != Backward::None {
             f16_mean_squares = step.f16_mean_squares;
         }
@@ -201,13 +212,13 @@ impl Builder<'_> {
         let mut seeds = Vec::new();
         if needs.backward != Backward::None {
             seeds.push((objective, graph.input(Input::WeightAdjoint, 1)));
-            if !is_score {
+            if moves {
                 seeds.push((weighted.x, graph.input(Input::StateAdjoint, problem.sizes.state)));
             }
         }
         let wanted = |input: Input| match input {
             Input::LogWeights => true,
-            Input::State => !is_score,
+            Input::State => moves,
             _ => needs.backward == Backward::Gradient && is_learned(problem, input),
         };
         let adjoints = graph.reverse(Level::Particle, &seeds, &wanted);

@@ -56,9 +56,11 @@ impl Filter {
         let method = self.settings.method;
         let keeps = options.smooth || options.paths > 0;
         let mut laws = Laws::new(&self.problem, &self.params)?;
+        let (somewhere, everywhere) = if keeps { laws.is_degenerate(&self.data)? } else { (false, false) };
         let follows_ancestors = method == Method::Lookahead
             || !self.problem.traits.has_mixture()
-            || keeps && laws.is_degenerate(&self.data)?;
+            || everywhere
+            || (somewhere && method == Method::Dpf);
         if keeps && follows_ancestors && matches!(method, Method::Tmc | Method::Ipf | Method::Dpf) {
             fail!(
                 Usage,

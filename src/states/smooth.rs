@@ -10,6 +10,7 @@ use crate::method::plan::Backward;
 use crate::random::HostRng;
 use crate::run::placement::Number;
 use crate::run::resample::{systematic, uniform};
+use crate::settings::Method;
 
 /// A forecast uses at least this many draws, so that its quantiles are steady at small N too.
 const FORECAST_DRAWS: usize = 4096;
@@ -100,8 +101,9 @@ impl<T: Number> Tracker<T> {
             let mut weights = self.weights(step);
             if step + 1 == steps {
                 chosen.fill_with(|| pick(&weights, uniform(rng)));
-            } else if !follows_ancestors {
-                let gaussian = laws.transition_density(series.row(step + 1), &x)?;
+            } else if !follows_ancestors
+                && let Some(gaussian) = laws.transition_density(series.row(step + 1), &x)?
+            {
                 let bias = |(j, weight): (usize, &f64)| {
                     weight.ln() - (0..d).map(|k| gaussian[1].at(j, k).ln()).sum::<f64>()
                 };
@@ -116,7 +118,10 @@ impl<T: Number> Tracker<T> {
                     weights.iter_mut().for_each(|weight| *weight = (*weight - peak).exp());
                     *chosen = pick(&weights, uniform(rng));
                 }
-            } else if let ancestors @ [_, ..] = self.sweep.tape.step(step + 1).ancestors {
+            } else if let ancestors @ [_, ..] = self.sweep.tape.step(step + 1).ancestors
+                // Those of `ipf` are shifts, and its particles keep their places.
+                && self.placement.plan.settings.method != Method::Ipf
+            {
                 chosen.iter_mut().for_each(|chosen| *chosen = ancestors[*chosen] as usize);
             }
             paths

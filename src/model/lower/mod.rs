@@ -7,6 +7,7 @@ mod observation;
 mod reach;
 mod spread;
 mod start;
+mod stuck;
 
 use std::collections::{HashMap, HashSet};
 use std::fmt::Display;

@@ -24,6 +24,7 @@ fn an_input_is_not_checked_where_the_reading_is_missing() {
         folder.write("filled.csv", blank.replace("NA,NA", filler));
         folder.assert_exact("accuracy.toml filled.csv", -89.6254);
         folder.assert_estimates("accuracy.toml filled.csv --method smc", -89.6254);
+        folder.assert_estimates("accuracy.toml filled.csv --method lookahead", -89.6254);
     }
     folder.assert_estimates("accuracy.toml accuracy.csv --method mpf -n 256 --device gpu", -89.6254);
     assert_near(
@@ -33,7 +34,7 @@ fn an_input_is_not_checked_where_the_reading_is_missing() {
     );
 
     folder.write("needed.csv", blank.replacen("NA,NA", "1,NA", 1));
-    for method in ["kalman", "smc"] {
+    for method in ["kalman", "smc", "lookahead", "auto"] {
         let output = folder.run(&format!("bound accuracy.toml needed.csv --method {method}"));
         assert_fails(&output, 1, &["needed.csv line 7, column `acc`"]);
     }
@@ -77,6 +78,9 @@ fn the_first_dt_may_be_blank() {
     let folder = Folder::with_cases("time");
     folder.assert_exact("velocity.toml velocity.csv", -108.1255);
     folder.assert_estimates("velocity.toml velocity.csv --method smc -n 8192", -108.1255);
+    folder.assert_estimates("velocity.toml velocity.csv", -108.1255);
+    folder.assert_estimates("velocity.toml velocity.csv --gradient path --method lookahead", -108.1255);
+    folder.succeed("filter velocity.toml velocity.csv --smooth --paths 2 --json");
 }
 
 #[test]

@@ -176,3 +176,87 @@ fn a_future_is_matched_by_sequence_and_by_date() {
         &["sequence `b`"],
     );
 }
+
+#[test]
+fn rows_at_one_time_share_a_state_under_every_method() {
+    let folder = Folder::with_cases("time").with_dt();
+    folder.assert_exact("dt.toml three_a_year.csv", -575.4412);
+    folder.assert_estimates("dt.toml three_a_year.csv --method mpf --proposal guided -n 512", -575.4412);
+    let proposals = "[proposals]\nguided = 'product(prior, normal(y, 0.3))'\nalone = 'normal(y, 0.5)'\n";
+    folder.write("same.toml", text(&folder.read("same_time.toml")) + proposals);
+    folder.assert_exact("same.toml same_time.csv", -5.6657);
+    let exact = folder.rows("same.toml same_time.csv --smooth");
+    for method in [
+        "smc",
+        "mpf",
+        "lookahead",
+        "smc --proposal guided",
+        "mpf --proposal guided",
+        "mpf --proposal guided --device gpu",
+        "mpf --proposal guided --ess-threshold 0.7",
+        "mpf --resampling inverse-cdf",
+        "iwvi --proposal guided",
+        "tmc --proposal alone",
+        "ipf --permutations 8 --proposal alone",
+    ] {
+        let line = format!("same.toml same_time.csv -n 512 --method {method}");
+        folder.assert_estimates(&line, -5.6657);
+        let result = folder.json(&format!("filter {line} --smooth --replicates 8 --paths 800"));
+        let paths = result["paths"].as_array().unwrap();
+        for (step, exact) in exact.iter().enumerate() {
+            let [mean, sd] = ["x0_smooth_mean", "x0_smooth_sd"].map(|key| exact[key].as_f64().unwrap());
+            // The 4,096 particles, and the paths among them, are worth 400 independent draws or more.
+            assert_near(&result["rows"][step]["x0_smooth_mean"], mean, 4.0 * sd / 20.0);
+            let draws = paths.iter().skip(step).step_by(8).map(|row| row["x0"].as_f64().unwrap());
+            assert_near(&json!(draws.sum::<f64>() / 800.0), mean, 4.0 * sd / 20.0);
+        }
+        assert!(paths.chunks(8).all(|path| path[1]["x0"] == path[2]["x0"]), "{method}");
+    }
+    let transported = "same.toml same_time.csv -n 64 --method dpf --proposal guided";
+    folder.succeed(&format!("bound {transported}"));
+    assert_fails(&folder.run(&format!("filter {transported} --smooth")), 2, &["--method smc"]);
+}
+
+/// The state shrinks even where no time passes, so its gradient must go through the particles there.
+#[test]
+fn the_gradient_passes_through_steps_of_no_length() {
+    let folder = Folder::with_cases("time");
+    for (state, transition) in [
+        (1, "normal(a * x, q * sqrt(dt))"),
+        (2, "mvnormal([a * x[0] + dt * x[1], x[1]], cov = q^2 * [[dt^3 / 3, dt^2 / 2], [dt^2 / 2, dt]])"),
+    ] {
+        folder.write(
+            "shrink.toml",
+            format!(
+                "[model]\nstate = {state}\ninitial = 'normal(0, 1)'\ntransition = '{transition}'\n\
+                 observation = 'normal(x[0], 0.5)'\n[params]\na = 0.8\nq = 0.7\n[data]\nobserved = ['pos']\n\
+                 [proposals]\nguided = 'product(prior, normal(y, 2))'"
+            ),
+        );
+        let exact = |set: String| {
+            let result = folder.json(&format!("bound shrink.toml same_time.csv --method kalman --set {set}"));
+            result["log_likelihood"].as_f64().unwrap()
+        };
+        let slopes = [("a", 0.8), ("q", 0.7)].map(|(name, at)| {
+            (name, (exact(format!("{name}={}", at + 1e-4)) - exact(format!("{name}={}", at - 1e-4))) / 2e-4)
+        });
+        for method in
+            ["mpf --gradient score", "mpf --gradient score --proposal guided", "mpf --gradient unbiased"]
+        {
+            let run = |seed| {
+                folder
+                    .json(&format!("bound shrink.toml same_time.csv -n 512 --seed {seed} --method {method}"))
+            };
+            let runs: Vec<Value> = (0..8).map(run).collect();
+            for (name, slope) in slopes {
+                let values = || runs.iter().map(|run| run["gradient"][name].as_f64().unwrap());
+                let mean = values().sum::<f64>() / 8.0;
+                let error = (values().map(|value| (value - mean).powi(2)).sum::<f64>() / 56.0).sqrt();
+                assert!(
+                    error < 0.2 && (mean - slope).abs() < 4.0 * error,
+                    "{method}, {name}: {mean} ± {error}, not {slope}"
+                );
+            }
+        }
+    }
+}

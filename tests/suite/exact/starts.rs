@@ -107,9 +107,9 @@ fn nothing_is_drawn_from_a_diffuse_start_and_a_name_of_one_s_own_hides_it() {
 fn a_transition_with_no_density_serves_whatever_only_draws_from_it() {
     let (data, guided) = (series(&Y, 1), "[proposals]\nguided = 'normal(y, 2)'");
     for (transition, words) in [
-        ("mvnormal(x / 2, cov = [[0.09, 0.21], [0.21, 0.49]])", "positive definite"),
-        ("mvnormal(x / 2, chol = [[0, 0], [1, 1]])", "positive definite"),
-        ("normal(x / 2, abs(t - 2) / 4)", "it is 0 at step 2"),
+        ("mvnormal(x / 2, cov = [[0.09, 0.21], [0.21, 0.49]])", Some("positive definite")),
+        ("mvnormal(x / 2, chol = [[0, 0], [1, 1]])", Some("positive definite")),
+        ("normal(x / 2, abs(t - 2) / 4)", None),
     ] {
         let model = model(2, transition, "normal(sum(x), 1)", guided);
         let exact = kalman(&model, &data);
@@ -121,7 +121,16 @@ fn a_transition_with_no_density_serves_whatever_only_draws_from_it() {
         for needy in
             [filter.clone().proposal("guided"), filter.clone().particles(8).gradient(Gradient::Score)]
         {
-            assert_refused(needy.build().and_then(|mut filter| filter.bound(1)), &[words, "`method = smc`"]);
+            // A step with no density among others is taken as the bootstrap filter would take it.
+            match words {
+                Some(words) => {
+                    assert_refused(
+                        needy.build().and_then(|mut filter| filter.bound(1)),
+                        &[words, "`method = smc`"],
+                    );
+                }
+                None => assert_unbiased(transition, &run(needy.particles(32), 4000), exact, 0.05),
+            }
         }
         let mut options = StateOptions::default();
         (options.smooth, options.paths, options.forecast) = (true, 2, 1);
