@@ -160,3 +160,29 @@ fn particles_send_an_exact_observation_to_the_kalman_filter() {
         );
     }
 }
+
+#[test]
+fn beside_diffuse_coordinates_the_others_may_be_written_alone_or_be_stationary() {
+    let value = |initial: &str| {
+        let start = format!("initial = '{initial}'\ndiffuse = [1]");
+        // Only the diffuse coordinate changes with the time.
+        let transition =
+            "mvnormal([x[0] / 2 + 1, x[1] + sin(t), x[2] / 2], cov = [[3, 1, 1.5], [1, 2, 0], [1.5, 0, 6]])";
+        kalman(&starting(3, &start, transition, ""), &series(&Y, 1))
+    };
+    let whole = value("mvnormal([2, 7, 0], cov = [[4, 0.1, 2], [0.1, 3, 0], [2, 0, 8]])");
+    let others = ["mvnormal([2, 0], cov = [[4, 2], [2, 8]])", "stationary"].map(value);
+    assert_close("a block", &others, &[whole; 2], 1e-12);
+}
+
+#[test]
+fn a_process_in_continuous_time_is_stationary_whatever_its_steps() {
+    let file = tempfile::Builder::new().suffix(".csv").tempfile().unwrap();
+    std::fs::write(file.path(), "time,level\n0,0.1\n0.5,0.3\n2,-1\n2.1,0\n5,2\n").unwrap();
+    let transition = "normal(1 + exp(-dt / 3) * (x - 1), 2 * sqrt(1 - exp(-2 * dt / 3)))";
+    let [found, expected] = ["stationary", "normal(1, 2)"].map(|initial| {
+        let model = starting(1, &format!("initial = '{initial}'"), transition, "[data]\ntime = 'time'");
+        kalman(&model, &model.read_data(file.path()).unwrap())
+    });
+    assert_close("uneven steps", &[found], &[expected], 1e-12);
+}
