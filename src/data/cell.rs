@@ -173,7 +173,7 @@ fn looks_like_date(text: &str) -> bool {
         "december",
     ];
     const SIGNS: [&str; 13] = ["t", "z", "q", "w", "m", "h", "am", "pm", "utc", "gmt", "年", "月", "日"];
-    if text.len() > 40 || !text.starts_with(char::is_alphanumeric) {
+    if text.len() > 40 || text.ends_with('-') || !text.starts_with(char::is_alphanumeric) {
         return false;
     }
     let text = text.to_lowercase();

@@ -88,7 +88,8 @@ impl<R: BufRead> Table<R> {
         let mut sample = records.sample(delimiter);
         sample.retain(|cells| cells.len() >= width);
         let heading = Heading { origin: &records.origin, header: header.as_deref(), width, sample: &sample };
-        let numbers = Numbers::new(delimiter == Delimiter::Character(';') && width > 1);
+        let numbers =
+            Numbers::new(source == Source::Sheet || (delimiter == Delimiter::Character(';') && width > 1));
         let mut columns = Columns::choose(&heading, options, purpose, numbers)?;
         notes.append(&mut columns.notes);
         let first_line = records.ahead.front().map_or(0, |line| line.number);

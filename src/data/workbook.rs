@@ -6,7 +6,9 @@ use std::io::{self, Cursor, Read};
 use calamine::{DataRef, ExcelDateTime, Reader, SheetType, SheetVisible, Xlsx};
 use zip::ZipArchive;
 
+use super::cell::{Delimiter, Kind, split};
 use super::gzip::too_large;
+use super::number::{self, Reading};
 use super::{listed, quoted};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::limits::check_memory;
@@ -109,13 +111,15 @@ fn check_archive(bytes: &[u8], name: &str, limit: u64) -> Result<()> {
 }
 
 impl Workbook<'_> {
-    /// Or else the first, whose numbers may be held as text.
+    /// Dates count as numbers, and so do numbers that are held as text.
     fn first_with_numbers<'s>(&mut self, sheets: &'s [String]) -> Result<&'s String> {
         for sheet in sheets.iter().filter(|_| sheets.len() > 1) {
             let mut reader =
                 self.book.worksheet_cells_reader(sheet).map_err(|cause| damaged(self.name, cause))?;
             while let Some(cell) = reader.next_cell().map_err(|cause| damaged(self.name, cause))? {
-                if matches!(cell.get_value(), DataRef::Int(_) | DataRef::Float(_)) {
+                let mut text = String::new();
+                write_cell(&mut text, cell.get_value());
+                if matches!(split(&text, Delimiter::Lone)[0].kind(), Kind::Number | Kind::Date) {
                     return Ok(sheet);
                 }
             }
@@ -195,7 +199,11 @@ fn write_cell(out: &mut String, value: &DataRef) {
         DataRef::SharedString(text) => write_text(text),
         DataRef::Int(number) => write!(out, "{number}"),
         // Rust prints the shortest digits that read back as the same bits.
-        DataRef::Float(number) => write!(out, "{number}"),
+        DataRef::Float(value) => match number::read(&value.to_string()) {
+            // Only as text can 1.234 be 1234.
+            Reading::Ambiguous(..) => write!(out, "{value}0"),
+            _ => write!(out, "{value}"),
+        },
         DataRef::Bool(truth) => write!(out, "{}", u8::from(*truth)),
         DataRef::DateTime(date) => write_date(out, date),
         DataRef::Error(error) => write!(out, "{error}"),

@@ -80,6 +80,7 @@ fn a_workbook_gives_its_sheets() {
     ];
     let data = read(book(&rows.concat()), &observing(&["y, net"])).unwrap();
     assert_eq!(shown(data.values(0)), shown(&[1.234, GAP, GAP, 1.0]));
+    assert_refused(book(&(cell("A1", "str", "y") + &cell("A2", "str", "1.234"))), &plain(), "is ambiguous");
     assert_refused(book(&(rows.concat() + &cell("B7", "e", "#DIV/0!"))), &plain(), "row 7, column `y, net`");
 }
 

@@ -69,6 +69,7 @@ fn a_bad_cell_is_never_taken_for_a_title_or_a_footer() {
         ("a,b\noops,1\n2,3\n", "line 2, column `a`: `oops`"),
         ("a,b\nNaN,12kg\n2,3\n", "line 2, column `b`: `12kg`"),
         ("a,b\noops,NaN\n2,3\n", "line 2, column `a`: `oops`"),
+        ("a,b\n1,0.1466-\n2,0.5-\n", "line 2, column `b`: `0.1466-`"),
         ("a,b\n1,oops\n2,3\n", "line 2, column `b`: `oops`"),
         ("a,b\n1,2\noops,oops\n", "line 3, column `a`: `oops`"),
         ("name,v\nann,oops\nbo,3\n", "line 2, column `v`: `oops`"),

@@ -158,8 +158,8 @@ impl TimeColumn {
             && times.all(|time| matches!(time, Time::Number(year) if years.contains(year)))
     }
 
-    /// Whether they are a spreadsheet's days or Unix's seconds.
+    /// Whether they are a spreadsheet's days or Unix's seconds, and not the days of a year.
     pub(super) fn holds_serial_dates<'a>(&self, mut times: impl Iterator<Item = &'a Time>) -> bool {
-        cell::is_date_name(&self.name) && times.all(|time| matches!(time, Time::Number(10_000.0..)))
+        cell::is_date_name(&self.name) && times.all(|time| matches!(time, Time::Number(367.0..)))
     }
 }
