@@ -250,7 +250,11 @@ impl Columns {
     pub fn doubts(&self, rows: &[Vec<Cell>]) -> Vec<Warning> {
         let (file, mut warnings) = (&self.origin.name, Vec::new());
         let mut guessed = self.observed.iter().filter(|_| self.are_guessed && self.observed.len() > 1);
-        if let Some(&column) = guessed.find(|&&column| doubt::counts_along(rows, column)) {
+        // Beside the times, an even rise in fractions is a trend that somebody meant to have.
+        let may_count =
+            |column: usize| self.time.is_none() || rows.iter().all(|cells| !cells[column].text.contains('.'));
+        if let Some(&column) = guessed.find(|&&column| may_count(column) && doubt::counts_along(rows, column))
+        {
             let message = format!(
                 "{file}: column {} is observed, but counts along like a time: name it with the setting `time`, or name \
                  the observed columns with the setting `observed`",

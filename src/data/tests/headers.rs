@@ -72,6 +72,9 @@ fn a_count_of_days_is_not_observed_in_silence() {
     let data = read(&text, &DataOptions { time: Some("n".into()), ..plain() }).unwrap();
     assert_eq!((data.columns(), data.warnings()), (&names(&["y"])[..], &[][..]));
 
+    let trend: String = (0..10).map(|row| format!("{row},0.{row}5,{}\n", row * row % 7)).collect();
+    assert_eq!(read(format!("t,trend,y\n{trend}"), &plain()).unwrap().warnings(), []);
+
     let options = DataOptions { time: Some("column1".into()), ..observing(&["y"]) };
     assert_eq!(assert_reads("0.5,7\n0.6,8\n", &options, &[7.0, 8.0]).time_column(), Some("column1"));
 
