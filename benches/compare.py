@@ -1,24 +1,20 @@
-"""Times vmpf beside the JAX baseline, and prints the speed table of docs/performance.md.
+"""Times vmpf beside the JAX baseline and other packages, and prints the speed tables of docs/performance.md.
 
     benches/compare [--devices cpu,gpu] [--only TEXT] [--rounds 3] [--keops]
 
 Each cell is the best of several rounds, taken in turn so that a noisy machine treats all alike. A round
 is the median of whole runs after a warm-up. The rows on exchange rates and music need VMPF_DATA to name
-a folder with FRB_H10.csv and music/jsb.json (docs/paper.md says where to get them).
+a folder with FRB_H10.csv, pound_dollar.csv and music/jsb.json (docs/paper.md says where to get them).
 """
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
-BASELINE = ROOT / "benches" / "baseline"
-DATA = Path(os.environ.get("VMPF_DATA", ROOT / "data"))
+from peers import BASELINE, DATA, ROOT, print_table, run
 
 
 @dataclass(frozen=True)
@@ -54,15 +50,6 @@ JOBS = [
     Job("dmm", "mpf", 16, {"cpu": 5}, gradient="biased"),
     Job("dmm", "mpf", 512, {"gpu": 0.3, "cpu": 2}),
 ]
-
-
-def run(command: list[str]) -> str:
-    done = subprocess.run(
-        command, capture_output=True, text=True, env={**os.environ, "VMPF_DATA": str(DATA)}, check=False
-    )
-    if done.returncode:
-        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
-    return done.stdout
 
 
 def files_of(job: Job, scratch: Path) -> list[Path]:
@@ -130,6 +117,7 @@ def main() -> None:
                 files = files_of(job, Path(scratch))
                 cells = row(job, files, args) if files[1].exists() else [job.title(), "not run: set VMPF_DATA"]
                 print(f"| {' | '.join(cells)} |", flush=True)
+    print_table(args.vmpf, args.only, args.rounds)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,92 @@
+"""The rows of benches/compare that set whole answers beside other packages': accuracy per second, and fits."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BASELINE = ROOT / "benches" / "baseline"
+DATA = Path(os.environ.get("VMPF_DATA", ROOT / "data"))
+POUND = [str(ROOT / "models" / "pound_dollar.toml"), str(DATA / "pound_dollar.csv")]
+
+
+def run(command: list[str], **variables: str) -> str:
+    done = subprocess.run(
+        command, capture_output=True, text=True, env={**os.environ, "VMPF_DATA": str(DATA), **variables}, check=False
+    )
+    if done.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
+    return done.stdout
+
+
+def against(ratio: float, target: float) -> str:
+    return f"{ratio:,.1f}× (target {target}×{', missed' * (ratio < target)})"
+
+
+def gallery(name: str) -> list[str]:
+    return [str(ROOT / "models" / f"{name}.toml"), str(ROOT / "data" / f"{name}.csv")]
+
+
+def accuracy(binary: str, rounds: int) -> list[str]:
+    """1 / (variance of log p-hat × seconds). Our seconds are those of one run on one thread, its twist included."""
+    # `particles` needs a NumPy that is too old for JAX.
+    python = [str(ROOT / "scripts" / "with-python"), str(BASELINE / "particles-requirements.txt")]
+    script = [str(BASELINE / "particles_baseline.py"), POUND[1], "16384", "64"]
+    peer = json.loads(run([*python, *script], PYTHON_ENVIRONMENT="python-particles"))
+    theirs = 1 / (statistics.variance(peer["log_estimates"]) * peer["seconds"])
+    flags = [*POUND, "--method", "lookahead", "-n", "1024", "--device", "cpu", "--json"]
+    variance = statistics.variance(json.loads(run([binary, "bound", *flags, "--replicates", "256"]))["log_estimates"])
+    timings = [json.loads(run([binary, "bench", *flags, "--threads", "1"])) for _ in range(rounds)]
+    ours = 1 / (variance * min(timing["results"][0]["seconds"] for timing in timings))
+    return [f"`particles`, SMC: {theirs:,.0f}", f"{ours:,.0f}, {against(ours / theirs, 500)}"]
+
+
+def whole_fit(binary: str, arguments: list[str], rounds: int) -> tuple[float, float]:
+    """The least time of the whole process, and the maximum that it found."""
+    seconds = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        fit = json.loads(run([binary, "fit", *arguments, "--json"]))
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), fit["log_likelihood"]
+
+
+def airline(binary: str, rounds: int) -> list[str]:
+    script = [sys.executable, str(BASELINE / "statsmodels_baseline.py"), gallery("airline")[1]]
+    peer = min((json.loads(run(script)) for _ in range(rounds)), key=lambda fit: fit["seconds"])
+    seconds, maximum = whole_fit(binary, gallery("airline"), rounds)
+    return [
+        f"statsmodels: {peer['seconds']:.3g} s, to {peer['log_likelihood']:.2f}",
+        f"{seconds:.3g} s, to {maximum:.2f}, {against(peer['seconds'] / seconds, 3)}",
+    ]
+
+
+def particle_fit(arguments: list[str]) -> Callable[[str, int], list[str]]:
+    def cells(binary: str, rounds: int) -> list[str]:
+        seconds, maximum = whole_fit(binary, arguments, rounds)
+        return ["", f"{seconds:.3g} s, to {maximum:.2f} (target 3 s{', missed' * (seconds > 3)})"]
+
+    return cells
+
+
+ROWS: dict[str, Callable[[str, int], list[str]]] = {
+    "pound/dollar, accuracy per second": accuracy,
+    "airline, fit": airline,
+    "van drivers, fit": particle_fit(gallery("van_drivers")),
+    "pound/dollar, fit": particle_fit([*POUND, "--set", "mu=0,phi=0.8,sigma=0.5"]),
+}
+
+
+def print_table(binary: str, only: str, rounds: int) -> None:
+    titles = [title for title in ROWS if only in title]
+    if titles:
+        print("\n| Job | Peer | `vmpf` |\n|---|---|---|")
+    for title in titles:
+        has_data = "pound" not in title or Path(POUND[1]).exists()
+        cells = ROWS[title](binary, rounds) if has_data else ["not run: set VMPF_DATA", ""]
+        print(f"| {' | '.join([title, *cells])} |", flush=True)
