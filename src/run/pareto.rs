@@ -1,5 +1,5 @@
 //! The shape k of the weights' upper tail (Vehtari, Simpson, Gelman, Yao and Gabry 2024), by Zhang and
-//! Stephens's (2009) fit of a generalised Pareto distribution. Past k = 0.7, a mean of the weights is unreliable.
+//! Stephens's (2009) fit of a generalised Pareto distribution. Past k = ½ the weights have no variance.
 
 use crate::backend::Real;
 

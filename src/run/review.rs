@@ -10,8 +10,9 @@ use crate::method::plan::Plan;
 use crate::settings::Method;
 use crate::warning::Warning;
 
-/// A tail is heavy from this Pareto k.
-const HEAVY: f64 = 0.7;
+/// A tail is heavy from this Pareto k, if the fit puts this much weight beyond the largest particle's.
+const HEAVY: f64 = 0.6;
+const MISSED: f64 = 0.15;
 /// The bootstrap filter's weights have a ceiling, so their tail only matters while few particles are in it.
 const FEW_UNDER_A_CEILING: f64 = 6.0;
 /// A low ESS earns a warning if this share of a sequence's replicates had one.
@@ -143,9 +144,11 @@ impl<'a> Adviser<'a> {
         let of_steps = tails.chunk_by(|a, b| a.step == b.step).filter(|tails| tails.len() >= most);
         let means = of_steps.map(|tails| {
             let mean = |of: fn(&Tail) -> f64| tails.iter().map(of).sum::<f64>() / tails.len() as f64;
-            Tail { step: tails[0].step, k: mean(|tail| tail.k), ess: mean(|tail| tail.ess) }
+            Tail { step: tails[0].step, k: mean(|tail| tail.k), ess: mean(|tail| tail.ess), share: mean(|tail| tail.share) }
         });
-        let heavy = means.filter(|tail| tail.k > HEAVY && (!has_ceiling || tail.ess < FEW_UNDER_A_CEILING));
+        // A Pareto tail has k / (1 − k) times the largest weight beyond it.
+        let is_heavy = |tail: &Tail| tail.k > HEAVY && tail.share * tail.k > MISSED * (1.0 - tail.k);
+        let heavy = means.filter(|tail| is_heavy(tail) && (!has_ceiling || tail.ess < FEW_UNDER_A_CEILING));
         heavy.max_by(|a, b| a.k.total_cmp(&b.k))
     }
 

@@ -24,6 +24,13 @@ const LOOKED_AT: usize = 64;
 /// A coordinate with fewer independent values has collapsed.
 const FEWEST_VALUES: f64 = 5.0;
 
+/// Neighbours are of different families if they differ by this share of the most that any do.
+const BORDER: f64 = 1e-3;
+/// A look misses small families, so the next one may find this many more borders without any being new.
+const BORDER_NOISE: usize = 4;
+/// Differences under this share of the values are near f32's rounding.
+const UNRESOLVED: f64 = 1e-5;
+
 /// The effective sample size at its lowest.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LowestEss {
@@ -42,6 +49,8 @@ pub(crate) struct Tail {
     pub(crate) step: usize,
     pub(crate) k: f64,
     pub(crate) ess: f64,
+    /// The largest weight's share of their sum.
+    pub(crate) share: f64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -69,6 +78,8 @@ pub(crate) struct Watch {
     is_on: bool,
     fits: usize,
     coalescence: f64,
+    /// For each coordinate, the fewest borders between families seen so far; `None` once they have grown again.
+    borders: Vec<Option<usize>>,
 }
 
 /// Observed steps early, halfway and late in `series`, where it has any.
@@ -106,7 +117,7 @@ impl Watch {
         let is_suspect = self.is_on && ess >= 2.0 && ess / (total * total) > LEAST_SHARE_OF_SQUARES;
         if is_suspect && (is_lowest || self.fits < FIRST_FITS + step / STEPS_PER_FIT) {
             self.fits += 1;
-            self.findings.tails.extend(tail_shape(values).map(|k| Tail { step, k, ess }));
+            self.findings.tails.extend(tail_shape(values).map(|k| Tail { step, k, ess, share: 1.0 / total }));
         }
     }
 
@@ -116,12 +127,13 @@ impl Watch {
         let scatter = |k: usize| Scatter::of(cloud[k..].iter().step_by(stride).take(count).map(|x| x.get()));
         if self.coalescence >= COALESCENCE_PER_LOOK {
             self.coalescence = 0.0;
-            let coordinate = (0..d).find(|&k| scatter(k).independent_values() < FEWEST_VALUES);
+            self.borders.resize(d, Some(LOOKED_AT));
+            let coordinate = (0..d).find(|&k| scatter(k).has_collapsed(&mut self.borders[k]));
             self.findings.collapse = coordinate.map(|coordinate| Collapse { step, coordinate });
         }
         if self.sample_steps.contains(&step) {
             let x = cloud[..d].iter().map(|x| x.get()).collect();
-            let spread = (0..d).map(|k| scatter(k).variance.sqrt()).collect();
+            let spread = (0..d).map(|k| scatter(k).variance().sqrt()).collect();
             self.findings.samples.push(Sample { step, x, spread });
         }
     }
@@ -129,29 +141,43 @@ impl Watch {
 
 /// One coordinate of some particles, in the order of their indices.
 struct Scatter {
-    variance: f64,
-    /// The sum of the squared differences of neighbours.
-    jumps: f64,
+    first: f64,
+    /// The differences from the first.
+    offsets: [f64; LOOKED_AT],
+    count: usize,
 }
 
 impl Scatter {
-    fn of(mut values: impl Iterator<Item = f64>) -> Self {
-        let first = values.next().unwrap_or_default();
-        let (mut count, mut sum, mut squares, mut jumps, mut last) = (1.0, 0.0, 0.0, 0.0, 0.0);
-        for offset in values.map(|value| value - first) {
-            count += 1.0;
-            sum += offset;
-            squares += offset * offset;
-            jumps += (offset - last) * (offset - last);
-            last = offset;
+    fn of(values: impl Iterator<Item = f64>) -> Self {
+        let mut values = values.peekable();
+        let mut scatter = Self { first: values.peek().copied().unwrap_or_default(), offsets: [0.0; LOOKED_AT], count: 0 };
+        for (offset, value) in scatter.offsets.iter_mut().zip(values) {
+            *offset = value - scatter.first;
+            scatter.count += 1;
         }
-        Self { variance: (squares / count - (sum / count).powi(2)).max(0.0), jumps }
+        scatter
     }
 
-    /// Ancestors are drawn in order, so relatives are neighbours. K families with a value each make K − 1 jumps
-    /// of twice the variance, whether or not a little noise has been added since. A coordinate that is simply
-    /// known gives NaN.
-    fn independent_values(&self) -> f64 {
-        self.jumps / (2.0 * self.variance)
+    fn variance(&self) -> f64 {
+        let mean = |of: fn(&f64) -> f64| self.offsets.iter().map(of).sum::<f64>() / self.count as f64;
+        (mean(|offset| offset * offset) - mean(|&offset| offset).powi(2)).max(0.0)
+    }
+
+    /// Ancestors are drawn in order, so relatives are neighbours, and K families make K − 1 jumps of twice the
+    /// variance, even after a little noise. That misses one large family beside small ones, so the borders are
+    /// counted too: in a coordinate that gains no new values, they only dwindle.
+    fn has_collapsed(&self, fewest_borders: &mut Option<usize>) -> bool {
+        let jumps = || self.offsets[..self.count].windows(2).map(|pair| (pair[1] - pair[0]).abs());
+        let (squares, largest) = jumps().fold((0.0, 0.0f64), |(squares, largest), jump| (squares + jump * jump, largest.max(jump)));
+        let before = *fewest_borders;
+        if largest == 0.0 {
+            // A coordinate that was never seen to vary, or that lost all its values at once, is simply known.
+            return before.is_some_and(|borders| borders <= LOOKED_AT / 4);
+        }
+        let borders = before.map(|_| jumps().filter(|&jump| jump > BORDER * largest).count());
+        let is_resolved = largest > UNRESOLVED * self.first.abs();
+        *fewest_borders = before.zip(borders).filter(|&(before, now)| is_resolved && now <= before + BORDER_NOISE).map(|(before, now)| before.min(now));
+        let has_dwindled = before < Some(LOOKED_AT) && fewest_borders.is_some_and(|borders| borders < 2);
+        has_dwindled || squares / (2.0 * self.variance()) < FEWEST_VALUES
     }
 }
