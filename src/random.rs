@@ -60,6 +60,7 @@ pub(crate) enum Purpose {
     Simulate = 3,
     Forecast = 4,
     Paths = 5,
+    Residuals = 6,
 }
 
 /// One Threefry stream, read in order.

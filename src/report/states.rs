@@ -11,6 +11,7 @@ use crate::error::{Result, fail};
 use crate::{Data, StateRow, States, Summary};
 
 const STATISTICS: [&str; 5] = ["mean", "sd", "q05", "q50", "q95"];
+const PREDICTIONS: [&str; 4] = ["pred_mean", "pred_q05", "pred_q95", "residual"];
 
 /// Which columns a table has.
 #[derive(Clone, Debug)]
@@ -20,6 +21,7 @@ struct Layout<'a> {
     state: usize,
     smoothed: usize,
     observed: usize,
+    predicted: usize,
 }
 
 fn summary_names(letter: char, infix: &str, count: usize) -> impl Iterator<Item = String> {
@@ -45,6 +47,7 @@ impl<'a> Layout<'a> {
             state: most_coordinates(|row| row.state.len()),
             smoothed: most_coordinates(|row| row.smoothed.len()),
             observed: most_coordinates(|row| row.observation.len()),
+predicted: most_coordinates(|row| row.predicted.len()),
         }
     }
 
@@ -69,7 +72,8 @@ impl<'a> Layout<'a> {
         let values = summary_names('x', "", self.state)
             .chain(["ess", "log_likelihood"].map(String::from))
             .chain(summary_names('x', "_smooth", self.smoothed))
-            .chain(summary_names('y', "", self.observed));
+            .chain(summary_names('y', "", self.observed))
+            .chain((0..self.predicted).flat_map(|index| PREDICTIONS.map(|name| format!("y{index}_{name}"))));
         self.header(&["step"], values)
     }
 
@@ -89,6 +93,11 @@ impl<'a> Layout<'a> {
         cells.extend([row.ess.into(), row.log_likelihood.into()]);
         cells.extend(summary_cells(&row.smoothed, self.smoothed));
         cells.extend(summary_cells(&row.observation, self.observed));
+        for column in 0..self.predicted {
+            let known = row.predicted.get(column).filter(|summary| summary.sd.is_finite());
+            let [mean, q05, q95] = known.map_or([None; 3], |summary| [summary.mean, summary.q05, summary.q95].map(Some));
+            cells.extend([mean, q05, q95, row.residuals.get(column).copied().flatten()].map(Cell::from));
+        }
         cells
     }
 }
@@ -106,7 +115,7 @@ impl<'a> StateReport<'a> {
     pub fn new(data: &'a Data, states: &'a States) -> Result<Self> {
         let expected = (0..data.sequences())
             .flat_map(|sequence| (0..data.length(sequence)).map(move |step| (sequence, step)));
-        let filtered = states.rows.iter().filter(|row| row.log_likelihood.is_some());
+        let filtered = states.rows.iter().filter(|row| row.observation.is_empty());
         if !filtered.map(|row| (row.sequence, row.step)).eq(expected) {
             fail!(Usage, "the states are not those of these data: their steps or sequences differ");
         }

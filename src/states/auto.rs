@@ -26,7 +26,7 @@ impl Filter {
         }
         let usual = self.choices.particles.unwrap_or(DEFAULT_PARTICLES);
         if traits.is_linear_gaussian || !wants_more {
-            let plain = StateOptions { replicates: options.replicates, ..StateOptions::default() };
+            let plain = options.filtered_only();
             let choice = Choice { method: Method::Smc, particles: Some(usual), ..verdict.choice };
             let mut bootstrap = self.states_by(choice, &plain);
             if may_use_cpu

@@ -5,6 +5,8 @@
 //! filter; and where that fails, from one look-ahead run for each step, on the data up to that step.
 
 use super::particles::Pool;
+use super::residuals::{Prediction, Predictor};
+use crate::host::summary::Summary;
 use super::table::{StateOptions, StateRow, States};
 use crate::error::{ErrorKind, Result, fail};
 use crate::host::series::Series;
@@ -45,7 +47,7 @@ impl States {
 impl Filter {
     pub(super) fn lookahead_states<T: Number>(&self, options: &StateOptions) -> Result<States> {
         let mut states = self.particle_states::<T>(options)?;
-        let plain = StateOptions { replicates: options.replicates, ..StateOptions::default() };
+        let plain = options.filtered_only();
         let choices =
             Choices { method: Method::Smc, gradient: None, ess_threshold: None, ..self.choices.clone() };
         let bootstrap = self.like(&self.data, choices).and_then(|mut filter| filter.states(&plain));
@@ -77,8 +79,12 @@ impl Filter {
                  bootstrap filter cannot stand in: {cause}"
             ),
         };
-        for (row, filtered) in states.filtered_rows().zip(filtered).filter(|(row, _)| row.state.is_empty()) {
-            *row = StateRow { smoothed: std::mem::take(&mut row.smoothed), ..filtered };
+        for (row, filtered) in states.filtered_rows().zip(filtered) {
+            if row.state.is_empty() {
+                *row = StateRow { smoothed: std::mem::take(&mut row.smoothed), ..filtered };
+            } else {
+                (row.predicted, row.residuals) = (filtered.predicted, filtered.residuals);
+            }
         }
         Ok(states)
     }
@@ -93,27 +99,34 @@ impl Filter {
         steps * particles as f64 * self.plan.as_ref().map_or(0.0, |plan| plan.particle_step_work())
     }
 
-    /// The filtered row of each step but the last, from a run that ends there.
+    /// The filtered row of each step, from a run that ends there.
     fn horizons<T: Number>(&self, options: &StateOptions) -> Result<Vec<StateRow>> {
         let mut tracker = self.tracker::<T>(Backward::None, false)?;
+        let mut predictor = options.residuals.then(|| Predictor::new(self)).transpose()?;
+        let is_diffuse = self.problem.traits.is_diffuse;
         let mut rows = Vec::new();
         for sequence in 0..self.data.sequences() {
             let series = Series::of(&self.data, sequence);
+            // With a diffuse start, the first few steps do not determine the state.
+            let mut is_determined = !is_diffuse;
             for now in series.each() {
+                let prediction = match &mut predictor {
+                    Some(predictor) if is_determined => predictor.predict(&tracker, now)?,
+                    Some(_) => Prediction::unknown(now),
+                    None => Prediction::default(),
+                };
                 let so_far = series.rows(0..now.first_step + 1);
+                is_determined = match tracker.feed(so_far, 0) {
+                    Err(error) if error.kind() == ErrorKind::Model && is_diffuse => false,
+                    fed => fed.map(|()| true)?,
+                };
                 let mut pool = Pool::default();
-                // With a diffuse start, the first few steps do not determine the state.
-                match tracker.feed(so_far, 0) {
-                    Err(error) if error.kind() == ErrorKind::Model && self.problem.traits.is_diffuse => {}
-                    fed => {
-                        fed?;
-                        for replicate in 0..options.replicates.unwrap_or(1) {
-                            tracker.start(self.key(sequence, replicate), Watch::default(), so_far.steps);
-                            pool.add(tracker.run(so_far)?.split_off(now.first_step));
-                        }
-                    }
+                for replicate in (0..options.replicates.unwrap_or(1)).filter(|_| is_determined) {
+                    tracker.start(self.key(sequence, replicate), Watch::default(), so_far.steps);
+                    pool.add(tracker.run(so_far, None)?.split_off(now.first_step));
                 }
-                rows.push(pool.rows.pop().unwrap_or_else(|| StateRow::new(now, Vec::new())));
+                let unknown = || StateRow::new(now, vec![Summary::UNKNOWN; self.problem.sizes.state]);
+                rows.push(prediction.add_to(pool.rows.pop().unwrap_or_else(unknown)));
             }
         }
         Ok(rows)

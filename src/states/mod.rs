@@ -4,6 +4,7 @@ mod auto;
 mod exact;
 mod lookahead;
 mod particles;
+mod residuals;
 mod simulate;
 mod smooth;
 mod stream;

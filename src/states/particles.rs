@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::residuals::Predictor;
 use super::smooth;
 use super::table::{StateOptions, StateRow, States};
 use super::tracker::Tracker;
@@ -18,6 +19,8 @@ use crate::run::watch::{WATCHED_REPLICATES, Watch, sample_steps};
 use crate::settings::{Method, Settings};
 use crate::warning::Warning;
 
+/// A forecast uses at least this many draws, so that its quantiles are steady at small N too.
+const FORECAST_DRAWS: usize = 4096;
 /// Smoothing by ancestry is poor where fewer ancestors than this are left, over all replicates.
 const FEWEST_ANCESTORS: f64 = 12.0;
 
@@ -78,6 +81,7 @@ impl Filter {
         let [mut path_rng, mut forecast_rng] = [Purpose::Paths, Purpose::Forecast]
             .map(|purpose| HostRng::new(self.choices.seed, purpose, self.choices.first_replicate));
         let (mut review, mut rounding) = (Review::default(), RoundingTest::new(&self.data));
+        let mut predictor = (options.residuals && method != Method::Lookahead).then(|| Predictor::new(self)).transpose()?;
         let mut few_ancestors = None;
         for sequence in 0..self.data.sequences() {
             let series = Series::of(&self.data, sequence);
@@ -89,7 +93,7 @@ impl Filter {
                     watch.sample_steps = sample_steps(series);
                 }
                 tracker.start(self.key(sequence, replicate), watch, series.steps);
-                let mut rows = tracker.run(series)?;
+                let mut rows = tracker.run(series, predictor.as_mut().filter(|_| replicate == 0))?;
                 review.add(sequence, tracker.take_findings(), self.settings.particles);
                 review.f16_mean_square = review.f16_mean_square.max(tracker.sweep.f16_mean_square);
                 if keeps && follows_ancestors {
@@ -109,7 +113,8 @@ impl Filter {
                     )?);
                 }
                 if options.forecast > 0 {
-                    let mut x = tracker.last_draws(series, &mut forecast_rng);
+                    let draws = self.settings.particles.max(FORECAST_DRAWS);
+let mut x = tracker.last_draws(series.steps - 1, draws, &mut forecast_rng);
                     rows.extend(self.forecast(options, sequence, |now| {
                         smooth::forecast(&mut laws, &mut x, now, &mut forecast_rng)
                     })?);
@@ -132,8 +137,8 @@ impl Filter {
 fn few_ancestors_warning(adviser: Adviser<'_>, series: Series<'_>, ancestors: f64) -> Warning {
     let place = series.place();
     let message = format!(
-        "smoothing follows the particles' ancestors here, and at {place} only about {ancestors:.0} are left, so the early \
-         smoothed states and paths are rough and their sds too small: try more replicates, or {}",
+        "smoothing follows the particles' ancestors here, and at {place} only about {ancestors:.0} are left, so \
+         the early smoothed states and paths are rough and their sds too small: try more replicates, or {}",
         adviser.remedy()
     );
     place.warning("few-ancestors", message)

@@ -12,9 +12,6 @@ use crate::run::placement::Number;
 use crate::run::resample::{systematic, uniform};
 use crate::settings::Method;
 
-/// A forecast uses at least this many draws, so that its quantiles are steady at small N too.
-const FORECAST_DRAWS: usize = 4096;
-
 /// The place where the running sum of `weights` passes `fraction` of their total.
 fn pick(weights: &[f64], fraction: f64) -> usize {
     let mut left = fraction * weights.iter().sum::<f64>();
@@ -135,11 +132,11 @@ impl<T: Number> Tracker<T> {
         Ok(paths)
     }
 
-    /// Equally weighted draws from the last cloud, to forecast from.
-    pub(super) fn last_draws(&self, series: Series<'_>, rng: &mut HostRng) -> Vec<f64> {
-        let x = self.states(series.steps - 1, self.sweep.tape.last().particles);
+    /// Equally weighted draws from the last cloud, which is that of `step`.
+    pub(super) fn last_draws(&self, step: usize, count: usize, rng: &mut HostRng) -> Vec<f64> {
+        let x = self.states(step, self.sweep.tape.last().particles);
         let d = self.placement.problem().sizes.state;
-        let mut ancestors = vec![0; (x.len() / d).max(FORECAST_DRAWS)];
+        let mut ancestors = vec![0; count];
         systematic(&self.sweep.lanes[0].weights, uniform(rng), false, &mut ancestors);
         ancestors.iter().flat_map(|&j| &x[j as usize * d..][..d]).copied().collect()
     }

@@ -25,6 +25,15 @@ pub struct StateOptions {
     /// For a model with inputs: a row of them for each step of the forecast, the same for every sequence.
     /// If this is empty, they are those of [`Data::with_future`](crate::Data::with_future).
     pub future_inputs: Vec<f64>,
+    /// The prediction of each observation from those before it, and its residual.
+    pub residuals: bool,
+}
+
+impl StateOptions {
+    /// Those that a filter serves without looking back or ahead.
+    pub(super) fn filtered_only(&self) -> Self {
+        Self { replicates: self.replicates, residuals: self.residuals, ..Self::default() }
+    }
 }
 
 /// What is known about one step.
@@ -45,6 +54,10 @@ pub struct StateRow {
     pub ess: Option<f64>,
     /// log p̂ of the sequence so far; `None` in a forecast.
     pub log_likelihood: Option<f64>,
+    /// Each observed column, given the steps before; empty unless residuals were asked for, and in a forecast.
+    pub predicted: Vec<Summary>,
+    /// For each of those, a residual that is standard normal if the model is right; `None` where the value is missing.
+    pub residuals: Vec<Option<f64>>,
 }
 
 /// One draw of all the states of a sequence.
@@ -87,10 +100,12 @@ impl StateRow {
             observation: Vec::new(),
             ess: None,
             log_likelihood: None,
+predicted: Vec::new(),
+residuals: Vec::new(),
         }
     }
 
-    /// Takes in the same row of another replicate, as the `count`-th.
+    /// Takes in the same row of another replicate, as the `count`-th. Predictions stay the first one's.
     pub(super) fn pool(&mut self, other: &Self, count: usize) {
         let own = self.state.iter_mut().chain(&mut self.smoothed).chain(&mut self.observation);
         own.zip(other.state.iter().chain(&other.smoothed).chain(&other.observation))
@@ -139,7 +154,7 @@ impl Filter {
         }
         let rows = self.data.steps() as f64 + (options.forecast * self.data.sequences()) as f64;
         let row_bytes =
-            2 * (size_of::<StateRow>() + size_of::<Summary>() * (2 * sizes.state + sizes.observed));
+            2 * (size_of::<StateRow>() + size_of::<Summary>() * 2 * (sizes.state + sizes.observed));
         let path_bytes = options.paths as f64
             * (self.data.steps() as f64 * 8.0 * sizes.state as f64 + 100.0 * self.data.sequences() as f64);
         check_memory(

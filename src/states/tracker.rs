@@ -1,5 +1,6 @@
 //! One lane, stepped one observation at a time: the engine of both streams and state tables.
 
+use super::residuals::Predictor;
 use super::table::StateRow;
 use crate::backend::gpu::Capacity;
 use crate::error::Result;
@@ -102,15 +103,15 @@ impl<T: Number> Tracker<T> {
 
     /// Takes all the steps of `series`. Under `lookahead` every row but the last is blank, since only
     /// there do its particles follow the filtering distribution.
-    pub(super) fn run(&mut self, series: Series<'_>) -> Result<Vec<StateRow>> {
+    pub(super) fn run(&mut self, series: Series<'_>, mut predictor: Option<&mut Predictor>) -> Result<Vec<StateRow>> {
         let take = |(row, now)| {
             self.feed(series, row)?;
+            let prediction = predictor.as_mut().map(|predictor| predictor.predict(self, now)).transpose()?;
             self.advance(now)?;
             if self.looks_ahead() && row + 1 < series.steps {
-                Ok(StateRow::new(now, Vec::new()))
-            } else {
-                self.row(now)
+                return Ok(StateRow::new(now, Vec::new()));
             }
+            Ok(prediction.unwrap_or_default().add_to(self.row(now)?))
         };
         series.each().enumerate().map(take).collect()
     }

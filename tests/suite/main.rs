@@ -18,6 +18,7 @@ mod gradients;
 mod likelihood;
 mod lookahead;
 mod reference;
+mod residuals;
 mod rooms;
 mod states;
 mod support;

@@ -1,0 +1,136 @@
+//! One-step predictions of the observations, and residuals that are standard normal if the model is right.
+//!
+//! With particles, a residual is the normal score of the observation's rank among draws from its prediction.
+//! Ties are broken at random, which for counts gives the randomised quantile residual (Dunn and Smyth 1996).
+
+use std::f64::consts::{SQRT_2, TAU};
+
+use super::table::StateRow;
+use super::tracker::Tracker;
+use crate::error::Result;
+use crate::host::laws::{Law, Laws};
+use crate::host::series::Series;
+use crate::host::summary::Summary;
+use crate::random::{HostRng, Purpose};
+use crate::run::filter::Filter;
+use crate::run::placement::Number;
+use crate::run::resample::uniform;
+
+/// A table draws about this many values in all, within these bounds for each step.
+const ALL_DRAWS: usize = 1 << 23;
+const FEWEST_DRAWS: usize = 1 << 11;
+const MOST_DRAWS: usize = 1 << 14;
+/// Past all the draws, a score goes on along the line through the most extreme draw and this share of them.
+const TAIL: f64 = 0.02;
+
+/// What a step's row says of its observation, before it is seen.
+#[derive(Default)]
+pub(super) struct Prediction {
+    columns: Vec<Summary>,
+    residuals: Vec<Option<f64>>,
+}
+
+impl Prediction {
+    /// From the Kalman filter. A column that is exactly known, or still diffuse, has no residual.
+    pub(super) fn normal(columns: Vec<Summary>, y: &[f64]) -> Self {
+        let residual = |(column, y): (&Summary, &f64)| {
+            Some((y - column.mean) / column.sd).filter(|residual| residual.is_finite() && column.sd.is_finite())
+        };
+        Self { residuals: columns.iter().zip(y).map(residual).collect(), columns }
+    }
+
+    /// Where nothing can be said, as before a diffuse start is determined.
+    pub(super) fn unknown(now: Series<'_>) -> Self {
+        Self::normal(vec![Summary::UNKNOWN; now.observed.len()], now.observed)
+    }
+
+    pub(super) fn add_to(self, row: StateRow) -> StateRow {
+        StateRow { predicted: self.columns, residuals: self.residuals, ..row }
+    }
+}
+
+pub(super) struct Predictor {
+    laws: Laws,
+    draws: usize,
+    rng: HostRng,
+}
+
+impl Predictor {
+    pub(super) fn new(filter: &Filter) -> Result<Self> {
+        Ok(Self {
+            laws: Laws::new(&filter.problem, &filter.params)?,
+            draws: (ALL_DRAWS / (filter.data.steps() * filter.problem.sizes.observed)).clamp(FEWEST_DRAWS, MOST_DRAWS),
+            rng: HostRng::new(filter.choices.seed, Purpose::Residuals, filter.choices.first_replicate),
+        })
+    }
+
+    /// Of the step `now`. Unless that is the first, `tracker` must have just filtered the step before it.
+    pub(super) fn predict<T: Number>(&mut self, tracker: &Tracker<T>, now: Series<'_>) -> Result<Prediction> {
+        let Self { laws, draws, rng } = self;
+        let x = match now.first_step.checked_sub(1) {
+            Some(before) => {
+                let previous = tracker.last_draws(before, *draws, rng);
+                laws.draw(Law::Transition, now, &previous, rng)?
+            }
+            None => laws.draw(Law::First, now, &vec![0.0; *draws * laws.sizes.state], rng)?,
+        };
+        let drawn = match laws.draw(Law::Observation, now, &x, rng) {
+            // An input may be blank where the value that it bears on is missing.
+            Err(_) if now.inputs.iter().any(|input| input.is_nan()) => return Ok(Prediction::unknown(now)),
+            drawn => drawn?,
+        };
+        let width = now.observed.len();
+        let residual = |(column, &y): (usize, &f64)| {
+            let mut draws: Vec<f64> = drawn[column..].iter().step_by(width).copied().collect();
+            (!y.is_nan()).then(|| normal_score(y, &mut draws, uniform(rng)))
+        };
+        let residuals = now.observed.iter().enumerate().map(residual).collect();
+        Ok(Prediction { columns: Summary::of_cloud(&drawn, width, |_| 1.0), residuals })
+    }
+}
+
+/// Φ⁻¹ of the rank of `y` among `draws`, with the `jitter` from 0 to 1 that places it among its ties.
+fn normal_score(y: f64, draws: &mut [f64], jitter: f64) -> f64 {
+    let count = draws.len() as f64;
+    let below = draws.iter().filter(|&&draw| draw < y).count() as f64;
+    let ties = draws.iter().filter(|&&draw| draw == y).count() as f64;
+    if ties > 0.0 || (0.0 < below && below < count) {
+        return inverse_normal((below + 0.5 + jitter * ties) / (count + 1.0));
+    }
+    // Turned so that `y` is below all draws.
+    let side = if below == 0.0 { 1.0 } else { -1.0 };
+    draws.iter_mut().for_each(|draw| *draw *= side);
+    let (outer, &mut inner, _) = draws.select_nth_unstable_by((TAIL * count) as usize, f64::total_cmp);
+    let edge = outer.iter().copied().fold(inner, f64::min);
+    let [at_edge, at_inner] = [0.5 / (count + 1.0), TAIL].map(inverse_normal);
+    let beyond = if inner > edge { (side * y - edge) * (at_inner - at_edge) / (inner - edge) } else { 0.0 };
+    side * (at_edge + beyond)
+}
+
+/// By Newton's method, which from 0 closes in from one side.
+fn inverse_normal(probability: f64) -> f64 {
+    let mut z = 0.0f64;
+    for _ in 0..100 {
+        let step = (0.5 * libm::erfc(-z / SQRT_2) - probability) * TAU.sqrt() * (0.5 * z * z).exp();
+        z -= step;
+        if step.abs() < 1e-9 {
+            break;
+        }
+    }
+    z
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scores_among_normal_quantiles_are_the_values_themselves_even_past_them_all() {
+        assert!((inverse_normal(0.975) - 1.959_963_985).abs() < 1e-8);
+        let quantiles: Vec<f64> = (0..4096).map(|rank| inverse_normal((f64::from(rank) + 0.5) / 4096.0)).collect();
+        for y in [-9.0, -1.3, 0.2, 2.0, 6.0] {
+            let score = normal_score(y, &mut quantiles.clone(), 0.5);
+            assert!((score - y).abs() < 0.01 * y.abs().max(1.0), "{score} for {y}");
+        }
+    }
+}
