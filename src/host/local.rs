@@ -11,8 +11,8 @@ use super::problem::Problem;
 use super::series::Series;
 use crate::error::Result;
 use crate::graph::code::Code;
-use crate::graph::{Graph, Id, Input, Level};
-use crate::model::lower::Gaussian;
+use crate::graph::{Func, Graph, Id, Input, Level, Op};
+use crate::model::lower::{Distribution, Family, Gaussian};
 use crate::model::{Model, Params};
 
 /// What can be asked at the given states. Each has the outputs that its line lists, in order.
@@ -95,6 +95,9 @@ pub(crate) struct LocalPlan {
     pub(crate) sd_varies: bool,
     /// Whether each parameter of the observation's distribution is affine in the state.
     pub(crate) observation_is_affine: bool,
+    /// Whether the formulas have none of the usual causes of several modes: a curved mean, an sd of the state,
+    /// heavy tails, or an observation that two states can share.
+    pub(crate) is_plain: bool,
 }
 
 /// The gradient in `x` of the product of `value` and `seed`.
@@ -104,13 +107,29 @@ fn pulled_back(graph: &mut Graph, value: Id, seed: Id, x: Id) -> Id {
     graph.spread(adjoint, Level::Step, graph[x].width)
 }
 
+/// Whether the way from the state to `roots` has a step that is not monotone, or a product of two of its values.
+fn may_fold(graph: &Graph, roots: &[Id]) -> bool {
+    let is_monotone = |id: Id| match graph[id].op {
+        Op::Input(_) | Op::Spread | Op::Window(_) | Op::Sum | Op::Linear => true,
+        Op::Map(Func::Neg | Func::Add | Func::Sub) => true,
+        Op::Map(Func::Exp | Func::Log | Func::Sqrt | Func::Sigmoid | Func::Softplus) => true,
+        Op::Map(Func::Mul | Func::MulAdd) => !graph[id].args[..2].iter().all(|&arg| graph.varies(arg)),
+        Op::Map(Func::SubMul) => !graph.varies(graph[id].args[2]),
+        _ => false,
+    };
+    graph
+        .needed(roots.iter().copied(), |id| !graph.varies(id))
+        .into_iter()
+        .any(|id| graph.varies(id) && !is_monotone(id))
+}
+
 impl LocalPlan {
     pub(crate) fn new(problem: &Problem, has_gaps: bool) -> Result<Arc<Self>> {
         let mut lowering = problem.lowering();
         let d = problem.sizes.state;
         let particle = lowering.graph.input(Input::State, d);
-        let (of_particle, observed) =
-            (lowering.transition(particle)?, lowering.observation(particle)?.nodes());
+        let (of_particle, observation) = (lowering.transition(particle)?, lowering.observation(particle)?);
+        let observed = observation.nodes();
         let [x, direction] = [0, d].map(|offset| lowering.graph.input(Input::Guide(offset), d));
         let (start, transition) = (lowering.first()?.0, lowering.transition(x)?);
         let density = lowering.log_observation(x, has_gaps)?;
@@ -140,6 +159,8 @@ impl LocalPlan {
             }
         }
         let read = graph.coordinates_read(&observed, particle);
+        let (mean_is_affine, sd_varies) = (graph.is_affine(of_particle.mean), graph.varies(of_particle.sd));
+        let has_heavy_tails = matches!(observation, Distribution::Other(Family::StudentT { .. }, _));
         Ok(Arc::new(Self {
             model: problem.model.clone(),
             outputs,
@@ -147,8 +168,9 @@ impl LocalPlan {
             first,
             later,
             seen: (0..d).filter(|&k| read[k]).collect(),
-            mean_is_affine: graph.is_affine(of_particle.mean),
-            sd_varies: graph.varies(of_particle.sd),
+            mean_is_affine,
+            sd_varies,
+            is_plain: mean_is_affine && !sd_varies && !has_heavy_tails && !may_fold(graph, &observed),
             observation_is_affine: observed.iter().all(|&id| graph.is_affine(id)),
             // The particles check the formulas' domains. Here a state outside them is only a value that is not finite.
             levels: Arc::new(Levels::new(lowering, code, &vec![Vec::new(); queries.len()], &|_| false)),

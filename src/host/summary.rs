@@ -36,7 +36,8 @@ fn quantile(mut points: &mut [(f64, f64)], mut mass: f64) -> f64 {
 
 impl Summary {
     /// Of a value that still depends on a diffuse start.
-    pub(crate) const UNKNOWN: Self = Self { mean: 0.0, sd: f64::INFINITY, q05: f64::NEG_INFINITY, q50: 0.0, q95: f64::INFINITY };
+    pub(crate) const UNKNOWN: Self =
+        Self { mean: 0.0, sd: f64::INFINITY, q05: f64::NEG_INFINITY, q50: 0.0, q95: f64::INFINITY };
 
     pub(crate) fn normal(mean: f64, sd: f64) -> Self {
         Self { mean, sd, q05: mean - Z_95 * sd, q50: mean, q95: mean + Z_95 * sd }

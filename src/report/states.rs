@@ -47,7 +47,7 @@ impl<'a> Layout<'a> {
             state: most_coordinates(|row| row.state.len()),
             smoothed: most_coordinates(|row| row.smoothed.len()),
             observed: most_coordinates(|row| row.observation.len()),
-predicted: most_coordinates(|row| row.predicted.len()),
+            predicted: most_coordinates(|row| row.predicted.len()),
         }
     }
 
@@ -95,7 +95,8 @@ predicted: most_coordinates(|row| row.predicted.len()),
         cells.extend(summary_cells(&row.observation, self.observed));
         for column in 0..self.predicted {
             let known = row.predicted.get(column).filter(|summary| summary.sd.is_finite());
-            let [mean, q05, q95] = known.map_or([None; 3], |summary| [summary.mean, summary.q05, summary.q95].map(Some));
+            let [mean, q05, q95] =
+                known.map_or([None; 3], |summary| [summary.mean, summary.q05, summary.q95].map(Some));
             cells.extend([mean, q05, q95, row.residuals.get(column).copied().flatten()].map(Cell::from));
         }
         cells

@@ -12,6 +12,7 @@ use crate::settings::{Choices, Device, Method, Precision};
 
 /// Far from any replicate that a user would number.
 const FIRST_REPLICATE: u64 = 1 << 63;
+/// Work is counted for this many replicates. The look-ahead, with its few particles, gets twice as many.
 const REPLICATES: usize = 8;
 /// The sd of log p̂ that is aimed for. It is under the 0.3 that is promised, since a pilot only estimates it.
 const AIM: f64 = 0.2;
@@ -31,6 +32,11 @@ const FEWEST_PARTICLES: usize = 16;
 const MOST_PARTICLES: usize = 1 << 20;
 /// A bootstrap estimate is this many nats over the truth with a chance of e⁻⁴ at most, however it varies.
 const SURELY_HIGHER: f64 = 4.0;
+/// Beside a good look-ahead, a bootstrap filter that is not this much higher gets no more particles once its sd
+/// is this small, and never more than this share of the pilot's work.
+const HINT_OF_A_MODE: f64 = 0.2;
+const SD_OF_A_CHECK: f64 = 1.0;
+const SHARE_OF_A_CHECK: f64 = 0.125;
 /// How near to the Kalman filter's value the look-ahead must come to stand in for it.
 const AS_EXACT: f64 = 2e-3;
 
@@ -62,6 +68,8 @@ struct Trial {
     sd: f64,
     /// The operations of one particle, over all steps and replicates.
     particle_work: f64,
+    /// Whether the formulas leave little room for a second mode.
+    is_plain: bool,
 }
 
 fn power_of_two_below(count: f64) -> usize {
@@ -76,6 +84,10 @@ impl Trial {
     /// Whether its warnings are of a kind that more particles may cure.
     fn is_thin(&self) -> bool {
         ["low-ess", "heavy-tail", "collapse"].into_iter().any(|code| self.warns(code))
+    }
+
+    fn is_good(&self) -> bool {
+        self.estimate.diagnostics.is_empty() && self.verdict(None).sd <= TOLERABLE
     }
 
     fn affordable(&self, work: f64) -> usize {
@@ -110,9 +122,7 @@ fn prefers_bootstrap(lookahead: &Trial, bootstrap: &Trial) -> bool {
     if gap.abs() > margin.min(SURELY_HIGHER) {
         return gap > 0.0;
     }
-    let is_good =
-        |trial: &Trial| trial.estimate.diagnostics.is_empty() && trial.verdict(None).sd <= TOLERABLE;
-    match (is_good(lookahead), is_good(bootstrap)) {
+    match (lookahead.is_good(), bootstrap.is_good()) {
         (true, true) => {
             bootstrap.needed(AIM) * bootstrap.particle_work * 4.0
                 < lookahead.needed(AIM) * lookahead.particle_work
@@ -176,8 +186,13 @@ impl Filter {
 
     fn particle_pilot(&self) -> Result<Verdict> {
         let is_diffuse = self.problem.traits.is_diffuse;
-        let lookahead = (is_diffuse || self.can_afford_twist()).then(|| self.refined(Method::Lookahead, 64));
-        let winner = match (lookahead, (!is_diffuse).then(|| self.refined(Method::Smc, 1024))) {
+        let lookahead =
+            (is_diffuse || self.can_afford_twist()).then(|| self.refined(Method::Lookahead, None));
+        let rival = lookahead.iter().flatten().find(|trial| trial.is_good());
+        let is_settled = is_diffuse || rival.is_some_and(|trial| trial.is_plain);
+        let bootstrap = (!is_settled)
+            .then(|| self.refined(Method::Smc, rival.map(|trial| trial.estimate.log_likelihood)));
+        let winner = match (lookahead, bootstrap) {
             (Some(Ok(lookahead)), Some(Ok(bootstrap))) => {
                 if prefers_bootstrap(&lookahead, &bootstrap) {
                     bootstrap
@@ -205,17 +220,21 @@ impl Filter {
     }
 
     /// Runs `method` with more and more particles, until its sd is tolerable or that is out of reach.
-    fn refined(&self, method: Method, usual: usize) -> Result<Trial> {
+    /// `rival` is the log-likelihood of a good look-ahead, which this run only has to check.
+    fn refined(&self, method: Method, rival: Option<f64>) -> Result<Trial> {
+        let (usual, replicates) =
+            if method == Method::Lookahead { (64, 2 * REPLICATES) } else { (1024, REPLICATES) };
         let mut choice =
             Choice { method, particles: Some(FEWEST_PARTICLES), precision: self.choices.precision };
         let plan = self.pilot_filter(choice)?.plan.expect("a particle method has a plan");
         let particle_work = plan.particle_step_work() * (self.data.steps() * REPLICATES) as f64;
+        let is_plain = plan.local.as_ref().is_some_and(|local| local.is_plain);
         let mut particles = usual.min(power_of_two_below(PILOT_WORK / particle_work));
         loop {
             choice.particles = Some(particles);
-            let estimate = self.pilot_filter(choice)?.bound(REPLICATES)?;
+            let estimate = self.pilot_filter(choice)?.bound(replicates)?;
             let sd = mean_and_variance(&estimate.log_estimates).1.unwrap_or_default().sqrt();
-            let trial = Trial { estimate, precision: choice.precision, sd, particle_work };
+            let trial = Trial { estimate, precision: choice.precision, sd, particle_work, is_plain };
             if trial.warns(ROUNDING)
                 && choice.precision != Precision::F64
                 && self.engine.device() != Device::Gpu
@@ -224,10 +243,12 @@ impl Filter {
                 continue;
             }
             let needed = trial.needed(TOLERABLE);
-            let is_done = sd <= TOLERABLE && !trial.is_thin();
+            let is_check = rival.is_some_and(|rival| trial.estimate.log_likelihood < rival + HINT_OF_A_MODE);
+            let is_done = if is_check { sd <= SD_OF_A_CHECK } else { sd <= TOLERABLE && !trial.is_thin() };
+            let budget = PILOT_WORK * if is_check { SHARE_OF_A_CHECK } else { 1.0 };
             let is_hopeless = needed > HOPELESS * trial.affordable(CHOSEN_WORK) as f64;
             let growth = if trial.is_thin() { GROWTH } else { (3.0 * needed / particles as f64).min(GROWTH) };
-            let more = power_of_two_below(growth * particles as f64).min(trial.affordable(PILOT_WORK));
+            let more = power_of_two_below(growth * particles as f64).min(trial.affordable(budget));
             if is_done || is_hopeless || more <= particles {
                 return Ok(trial);
             }

@@ -137,18 +137,26 @@ impl<'a> Adviser<'a> {
 
     /// The step with the heaviest tail, averaged over the replicates, if at least `most` had a suspect one there.
     fn heaviest(&self, tails: &[Tail], most: usize) -> Option<Tail> {
-        let has_ceiling =
-            !self.plan.problem.traits.is_guided && self.plan.settings.method != Method::Lookahead;
+        // A lone look-ahead run has a stray large weight now and then, which the next step takes back.
+        let needs_few = match self.plan.settings.method {
+            Method::Lookahead => most == 1,
+            _ => !self.plan.problem.traits.is_guided,
+        };
         let mut tails = tails.to_vec();
         tails.sort_by_key(|tail| tail.step);
         let of_steps = tails.chunk_by(|a, b| a.step == b.step).filter(|tails| tails.len() >= most);
         let means = of_steps.map(|tails| {
             let mean = |of: fn(&Tail) -> f64| tails.iter().map(of).sum::<f64>() / tails.len() as f64;
-            Tail { step: tails[0].step, k: mean(|tail| tail.k), ess: mean(|tail| tail.ess), share: mean(|tail| tail.share) }
+            Tail {
+                step: tails[0].step,
+                k: mean(|tail| tail.k),
+                ess: mean(|tail| tail.ess),
+                share: mean(|tail| tail.share),
+            }
         });
         // A Pareto tail has k / (1 − k) times the largest weight beyond it.
         let is_heavy = |tail: &Tail| tail.k > HEAVY && tail.share * tail.k > MISSED * (1.0 - tail.k);
-        let heavy = means.filter(|tail| is_heavy(tail) && (!has_ceiling || tail.ess < FEW_UNDER_A_CEILING));
+        let heavy = means.filter(|tail| is_heavy(tail) && (!needs_few || tail.ess < FEW_UNDER_A_CEILING));
         heavy.max_by(|a, b| a.k.total_cmp(&b.k))
     }
 

@@ -150,7 +150,8 @@ struct Scatter {
 impl Scatter {
     fn of(values: impl Iterator<Item = f64>) -> Self {
         let mut values = values.peekable();
-        let mut scatter = Self { first: values.peek().copied().unwrap_or_default(), offsets: [0.0; LOOKED_AT], count: 0 };
+        let mut scatter =
+            Self { first: values.peek().copied().unwrap_or_default(), offsets: [0.0; LOOKED_AT], count: 0 };
         for (offset, value) in scatter.offsets.iter_mut().zip(values) {
             *offset = value - scatter.first;
             scatter.count += 1;
@@ -168,7 +169,8 @@ impl Scatter {
     /// counted too: in a coordinate that gains no new values, they only dwindle.
     fn has_collapsed(&self, fewest_borders: &mut Option<usize>) -> bool {
         let jumps = || self.offsets[..self.count].windows(2).map(|pair| (pair[1] - pair[0]).abs());
-        let (squares, largest) = jumps().fold((0.0, 0.0f64), |(squares, largest), jump| (squares + jump * jump, largest.max(jump)));
+        let (squares, largest) = jumps()
+            .fold((0.0, 0.0f64), |(squares, largest), jump| (squares + jump * jump, largest.max(jump)));
         let before = *fewest_borders;
         if largest == 0.0 {
             // A coordinate that was never seen to vary, or that lost all its values at once, is simply known.
@@ -176,7 +178,10 @@ impl Scatter {
         }
         let borders = before.map(|_| jumps().filter(|&jump| jump > BORDER * largest).count());
         let is_resolved = largest > UNRESOLVED * self.first.abs();
-        *fewest_borders = before.zip(borders).filter(|&(before, now)| is_resolved && now <= before + BORDER_NOISE).map(|(before, now)| before.min(now));
+        *fewest_borders = before
+            .zip(borders)
+            .filter(|&(before, now)| is_resolved && now <= before + BORDER_NOISE)
+            .map(|(before, now)| before.min(now));
         let has_dwindled = before < Some(LOOKED_AT) && fewest_borders.is_some_and(|borders| borders < 2);
         has_dwindled || squares / (2.0 * self.variance()) < FEWEST_VALUES
     }

@@ -6,10 +6,10 @@
 
 use super::particles::Pool;
 use super::residuals::{Prediction, Predictor};
-use crate::host::summary::Summary;
 use super::table::{StateOptions, StateRow, States};
 use crate::error::{ErrorKind, Result, fail};
 use crate::host::series::Series;
+use crate::host::summary::Summary;
 use crate::method::plan::Backward;
 use crate::run::filter::Filter;
 use crate::run::placement::Number;

@@ -81,7 +81,8 @@ impl Filter {
         let [mut path_rng, mut forecast_rng] = [Purpose::Paths, Purpose::Forecast]
             .map(|purpose| HostRng::new(self.choices.seed, purpose, self.choices.first_replicate));
         let (mut review, mut rounding) = (Review::default(), RoundingTest::new(&self.data));
-        let mut predictor = (options.residuals && method != Method::Lookahead).then(|| Predictor::new(self)).transpose()?;
+        let mut predictor =
+            (options.residuals && method != Method::Lookahead).then(|| Predictor::new(self)).transpose()?;
         let mut few_ancestors = None;
         for sequence in 0..self.data.sequences() {
             let series = Series::of(&self.data, sequence);
@@ -114,7 +115,7 @@ impl Filter {
                 }
                 if options.forecast > 0 {
                     let draws = self.settings.particles.max(FORECAST_DRAWS);
-let mut x = tracker.last_draws(series.steps - 1, draws, &mut forecast_rng);
+                    let mut x = tracker.last_draws(series.steps - 1, draws, &mut forecast_rng);
                     rows.extend(self.forecast(options, sequence, |now| {
                         smooth::forecast(&mut laws, &mut x, now, &mut forecast_rng)
                     })?);

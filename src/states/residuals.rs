@@ -34,7 +34,8 @@ impl Prediction {
     /// From the Kalman filter. A column that is exactly known, or still diffuse, has no residual.
     pub(super) fn normal(columns: Vec<Summary>, y: &[f64]) -> Self {
         let residual = |(column, y): (&Summary, &f64)| {
-            Some((y - column.mean) / column.sd).filter(|residual| residual.is_finite() && column.sd.is_finite())
+            Some((y - column.mean) / column.sd)
+                .filter(|residual| residual.is_finite() && column.sd.is_finite())
         };
         Self { residuals: columns.iter().zip(y).map(residual).collect(), columns }
     }
@@ -59,7 +60,8 @@ impl Predictor {
     pub(super) fn new(filter: &Filter) -> Result<Self> {
         Ok(Self {
             laws: Laws::new(&filter.problem, &filter.params)?,
-            draws: (ALL_DRAWS / (filter.data.steps() * filter.problem.sizes.observed)).clamp(FEWEST_DRAWS, MOST_DRAWS),
+            draws: (ALL_DRAWS / (filter.data.steps() * filter.problem.sizes.observed))
+                .clamp(FEWEST_DRAWS, MOST_DRAWS),
             rng: HostRng::new(filter.choices.seed, Purpose::Residuals, filter.choices.first_replicate),
         })
     }
@@ -127,7 +129,8 @@ mod tests {
     #[test]
     fn scores_among_normal_quantiles_are_the_values_themselves_even_past_them_all() {
         assert!((inverse_normal(0.975) - 1.959_963_985).abs() < 1e-8);
-        let quantiles: Vec<f64> = (0..4096).map(|rank| inverse_normal((f64::from(rank) + 0.5) / 4096.0)).collect();
+        let quantiles: Vec<f64> =
+            (0..4096).map(|rank| inverse_normal((f64::from(rank) + 0.5) / 4096.0)).collect();
         for y in [-9.0, -1.3, 0.2, 2.0, 6.0] {
             let score = normal_score(y, &mut quantiles.clone(), 0.5);
             assert!((score - y).abs() < 0.01 * y.abs().max(1.0), "{score} for {y}");

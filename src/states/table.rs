@@ -100,8 +100,8 @@ impl StateRow {
             observation: Vec::new(),
             ess: None,
             log_likelihood: None,
-predicted: Vec::new(),
-residuals: Vec::new(),
+            predicted: Vec::new(),
+            residuals: Vec::new(),
         }
     }
 

@@ -103,7 +103,11 @@ impl<T: Number> Tracker<T> {
 
     /// Takes all the steps of `series`. Under `lookahead` every row but the last is blank, since only
     /// there do its particles follow the filtering distribution.
-    pub(super) fn run(&mut self, series: Series<'_>, mut predictor: Option<&mut Predictor>) -> Result<Vec<StateRow>> {
+    pub(super) fn run(
+        &mut self,
+        series: Series<'_>,
+        mut predictor: Option<&mut Predictor>,
+    ) -> Result<Vec<StateRow>> {
         let take = |(row, now)| {
             self.feed(series, row)?;
             let prediction = predictor.as_mut().map(|predictor| predictor.predict(self, now)).transpose()?;

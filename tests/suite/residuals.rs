@@ -23,7 +23,9 @@ fn kalman_s_residuals_make_up_its_likelihood_and_the_particles_agree() {
     let data = series(&y, 1);
     let exact = rows(&CPU, &model, &data, Method::Kalman);
     assert_close("the first", &[exact[0].residuals[0].unwrap()], &[20.0 / 200f64.hypot(122.878)], 1e-12);
-    let log_density = |row: &StateRow| Some(crate::reference::bell(row.residuals[0]?, 0.0, 1.0).ln() - row.predicted[0].sd.ln());
+    let log_density = |row: &StateRow| {
+        Some(crate::reference::bell(row.residuals[0]?, 0.0, 1.0).ln() - row.predicted[0].sd.ln())
+    };
     assert_close("the sum", &[exact.iter().filter_map(log_density).sum()], &[kalman(&model, &data)], 1e-12);
     for engine in engines() {
         for method in [Method::Smc, Method::Lookahead] {
@@ -31,8 +33,13 @@ fn kalman_s_residuals_make_up_its_likelihood_and_the_particles_agree() {
                 // The level, known to 0.45 of a prediction's sd, rests on 200 effective particles or more.
                 let tolerance = ERRORS * 0.45 / 200f64.sqrt();
                 assert_eq!(found.residuals[0].is_none(), found.step == 7);
-                let both = [found, exact].map(|row| [row.residuals[0].unwrap_or(0.0), row.predicted[0].q95 / exact.predicted[0].sd]);
-                assert!((0..2).all(|k| (both[0][k] - both[1][k]).abs() < tolerance), "{found:?} against {exact:?}");
+                let both = [found, exact].map(|row| {
+                    [row.residuals[0].unwrap_or(0.0), row.predicted[0].q95 / exact.predicted[0].sd]
+                });
+                assert!(
+                    (0..2).all(|k| (both[0][k] - both[1][k]).abs() < tolerance),
+                    "{found:?} against {exact:?}"
+                );
             }
         }
     }
@@ -58,7 +65,8 @@ fn the_residuals_of_small_counts_are_standard_normal_only_under_their_own_model(
 fn under_a_diffuse_start_they_begin_once_the_state_is_determined() {
     let text = "[model]\nstate = 2\ninitial = 'diffuse'\ntransition = 'normal([x[0] + x[1], x[1]], [0.3, 0])'\nobservation = 'normal(x[0], 1)'";
     let (model, data): (Model, _) = (text.parse().unwrap(), series(&[5.0, 7.5, 8.0, 11.2, 12.0, 15.1], 1));
-    let [exact, found] = [Method::Kalman, Method::Lookahead].map(|method| residuals(&rows(&CPU, &model, &data, method)));
+    let [exact, found] =
+        [Method::Kalman, Method::Lookahead].map(|method| residuals(&rows(&CPU, &model, &data, method)));
     assert_eq!(exact.len(), 4);
     assert_close("diffuse", &found, &exact, ERRORS / 2048f64.sqrt());
 }

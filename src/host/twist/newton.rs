@@ -71,7 +71,7 @@ impl<'a> Search<'a> {
             return Vec::new();
         }
         let mut paths: Vec<Path> = self.quiet_path().and_then(|path| self.climb(path)).into_iter().collect();
-        let is_only = self.plan.mean_is_affine && !self.plan.sd_varies && !self.was_convex;
+        let is_only = self.plan.is_plain && !self.was_convex;
         if is_only && paths.first().is_some_and(|path| path.unfinished.is_none()) {
             return paths;
         }

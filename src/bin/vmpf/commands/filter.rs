@@ -77,7 +77,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
 fn whole_file(args: &Args) -> Result<()> {
     let paths_replace_states = args.paths.is_some() && args.paths_output.is_none() && !args.result.json;
-    if paths_replace_states && args.plot.is_none() && (args.smooth || args.residuals || args.forecast.is_some()) {
+    if paths_replace_states
+        && args.plot.is_none()
+        && (args.smooth || args.residuals || args.forecast.is_some())
+    {
         usage!(
             "--paths replaces the table that --smooth, --residuals and --forecast add to: give --paths-output FILE for both"
         );
@@ -94,7 +97,7 @@ fn whole_file(args: &Args) -> Result<()> {
 
     let mut options = StateOptions::default();
     options.smooth = args.smooth;
-options.residuals = args.residuals;
+    options.residuals = args.residuals;
     options.forecast = args.forecast.unwrap_or(0);
     options.paths = args.paths.unwrap_or(0);
     options.replicates = args.replicates;
@@ -176,7 +179,7 @@ fn with_warnings<R: BufRead>(
 fn stream(args: &Args) -> Result<()> {
     let needing_a_file = [
         ("--smooth", args.smooth),
-("--residuals", args.residuals),
+        ("--residuals", args.residuals),
         ("--forecast", args.forecast.is_some()),
         ("--paths", args.paths.is_some()),
         ("--plot", args.plot.is_some()),
