@@ -25,7 +25,10 @@ impl Problem {
         let is_score = settings.gradient == Some(Gradient::Score);
         let is_independent = matches!(method, Method::Tmc | Method::Ipf);
         let needy = if is_score { "the `score` gradient".to_owned() } else { format!("`{method}`") };
-        let way_out = if is_score {
+        // Only the Kalman filter takes every such model: an exact observation stops all particles.
+        let way_out = if traits.is_linear_gaussian {
+            "the setting `method = kalman`"
+        } else if is_score {
             "the setting `gradient = path`, with the setting `method = lookahead` or the setting `method = smc`"
         } else if self.is_stream {
             "the setting `method = smc`"

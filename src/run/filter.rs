@@ -7,7 +7,7 @@ use super::batch::{Batch, Outcome, Runner};
 use super::engine::Engine;
 use super::estimate::{self, Estimate};
 use super::job::Job;
-use super::pilot::{Chosen, TOLERABLE};
+use super::pilot::Chosen;
 use super::placement::Placement;
 use super::precision::RoundingTest;
 use super::review::Adviser;
@@ -93,33 +93,6 @@ pub(crate) fn check_replicates(replicates: usize) -> Result<()> {
 
 fn of_set(error: Error, index: usize) -> Error {
     error.in_set(Some(index)).reworded(|message| format!("parameter set {index}: {message}"))
-}
-
-impl Chosen {
-    /// `fixes_particles` says that N was the caller's, so that no sd was promised.
-    fn estimates(
-        &mut self,
-        sets: &[&Params],
-        replicates: usize,
-        fixes_particles: bool,
-    ) -> Result<Vec<Estimate>> {
-        let mut estimates = self.filter.estimates(sets, replicates)?;
-        for estimate in &mut estimates {
-            estimate.choice = Some(self.verdict.choice);
-            let sd = self
-                .verdict
-                .sd
-                .max(estimate.standard_error.unwrap_or(0.0) * (replicates as f64).sqrt() / 2.0);
-            if sd > TOLERABLE && !fixes_particles && estimate.diagnostics.is_empty() {
-                let message = format!(
-                    "a few seconds' work leaves log p̂ with an sd of about {sd:.1}, where 0.3 was the aim, so \
-                     `log_likelihood` is rough and a little low: raise the setting `particles` or the setting `replicates`"
-                );
-                estimate.warn([Warning::new("noisy", message)]);
-            }
-        }
-        Ok(estimates)
-    }
 }
 
 impl Filter {
@@ -276,7 +249,7 @@ impl Filter {
         Ok(conformed)
     }
 
-    fn estimates(&mut self, sets: &[&Params], replicates: usize) -> Result<Vec<Estimate>> {
+    pub(super) fn estimates(&mut self, sets: &[&Params], replicates: usize) -> Result<Vec<Estimate>> {
         check_replicates(replicates)?;
         if let Some(chosen) = &mut self.chosen {
             chosen.filter.set_first_replicate(self.choices.first_replicate);

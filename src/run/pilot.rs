@@ -8,7 +8,9 @@ use super::estimate::{Estimate, mean_and_variance};
 use super::filter::Filter;
 use super::review::{ROUNDING, SEVERAL_MODES};
 use crate::error::Result;
+use crate::model::Params;
 use crate::settings::{Choices, Device, Method, Precision};
+use crate::warning::Warning;
 
 /// Far from any replicate that a user would number.
 const FIRST_REPLICATE: u64 = 1 << 63;
@@ -17,7 +19,7 @@ const REPLICATES: usize = 8;
 /// The sd of log p̂ that is aimed for. It is under the 0.3 that is promised, since a pilot only estimates it.
 const AIM: f64 = 0.2;
 /// An sd that is small enough to tell a missed mode by, and the most that passes without a warning.
-pub(super) const TOLERABLE: f64 = 0.45;
+const TOLERABLE: f64 = 0.45;
 /// The operations that one pilot run, and the chosen one, may take over `REPLICATES` replicates.
 const PILOT_WORK: f64 = 4e9;
 const CHOSEN_WORK: f64 = 3e10;
@@ -258,12 +260,45 @@ impl Filter {
 
     /// The filter that `Method::Auto` stands for at the present parameters.
     pub(super) fn choose(&self) -> Result<Chosen> {
+        let start = std::time::Instant::now();
         let verdict = self.pilot()?;
-        Ok(Chosen { filter: self.like(&self.data, self.choices_with(verdict.choice))?, verdict })
+        let filter = self.like(&self.data, self.choices_with(verdict.choice))?;
+        Ok(Chosen { filter, verdict, seconds: start.elapsed().as_secs_f64() })
     }
 }
 
 pub(super) struct Chosen {
     pub(super) filter: Filter,
-    pub(super) verdict: Verdict,
+    verdict: Verdict,
+    /// The time of the pilot, until an estimate has counted it.
+    seconds: f64,
+}
+
+impl Chosen {
+    /// `fixes_particles` says that N was the caller's, so that no sd was promised.
+    pub(super) fn estimates(
+        &mut self,
+        sets: &[&Params],
+        replicates: usize,
+        fixes_particles: bool,
+    ) -> Result<Vec<Estimate>> {
+        let mut estimates = self.filter.estimates(sets, replicates)?;
+        let pilot_seconds = std::mem::take(&mut self.seconds);
+        for estimate in &mut estimates {
+            estimate.seconds += pilot_seconds;
+            estimate.choice = Some(self.verdict.choice);
+            let sd = self
+                .verdict
+                .sd
+                .max(estimate.standard_error.unwrap_or(0.0) * (replicates as f64).sqrt() / 2.0);
+            if sd > TOLERABLE && !fixes_particles && estimate.diagnostics.is_empty() {
+                let message = format!(
+                    "a few seconds' work leaves log p̂ with an sd of about {sd:.1}, where 0.3 was the aim, so \
+                     `log_likelihood` is rough and a little low: raise the setting `particles` or the setting `replicates`"
+                );
+                estimate.warn([Warning::new("noisy", message)]);
+            }
+        }
+        Ok(estimates)
+    }
 }
