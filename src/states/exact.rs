@@ -1,5 +1,6 @@
 //! The table of states from the Kalman filter.
 
+use super::residuals::Prediction;
 use super::table::{StateOptions, StateRow, States};
 use crate::error::Result;
 use crate::host::kalman::{self, Kalman};
@@ -8,10 +9,13 @@ use crate::random::{HostRng, Purpose};
 use crate::run::filter::Filter;
 
 /// Takes a step that is loaded.
-pub(super) fn filtered_row(kalman: &mut Kalman, now: Series<'_>) -> Result<StateRow> {
+pub(super) fn filtered_row(kalman: &mut Kalman, now: Series<'_>, residuals: bool) -> Result<StateRow> {
     kalman.predict(now)?;
+    let prediction = residuals.then(|| Prediction::normal(kalman.predictions(), now.observed));
     kalman.observe(now)?;
-    Ok(StateRow { log_likelihood: Some(kalman.log_likelihood), ..StateRow::new(now, kalman.summaries()) })
+    let row =
+        StateRow { log_likelihood: Some(kalman.log_likelihood), ..StateRow::new(now, kalman.summaries()) };
+    Ok(prediction.unwrap_or_default().add_to(row))
 }
 
 impl Filter {
@@ -26,7 +30,7 @@ impl Filter {
             let mut rows = Vec::new();
             for now in Series::of(&self.data, sequence).each() {
                 kalman.load(now)?;
-                rows.push(filtered_row(&mut kalman, now)?);
+                rows.push(filtered_row(&mut kalman, now, options.residuals)?);
             }
             if options.smooth {
                 rows.iter_mut().zip(kalman.smooth()).for_each(|(row, smoothed)| row.smoothed = smoothed);

@@ -40,7 +40,7 @@ impl Stepper for Kalman {
     }
 
     fn take(&mut self, now: Series<'_>) -> Result<StateRow> {
-        filtered_row(self, now)
+        filtered_row(self, now, false)
     }
 
     fn warnings(&mut self, _: Series<'_>) -> Result<Vec<Warning>> {
