@@ -96,6 +96,8 @@ fn each_room_imports_only_from_those_before_it() {
 #[test]
 fn no_folders_import_each_other() {
     let mut imports = imports();
+    // A folder inside another is a part of that one, and may use the rest of it.
+    imports.iter_mut().for_each(|(from, targets)| targets.retain(|to| !from.starts_with(to)));
     // Folders that import none of those left can be in no cycle.
     while let Some(leaf) =
         imports.keys().find(|&from| imports[from].iter().all(|to| !imports.contains_key(to))).cloned()
