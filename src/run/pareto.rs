@@ -6,8 +6,25 @@ use crate::backend::Real;
 /// The fit is drawn toward k = ½ as if by this many more points.
 const PRIOR_POINTS: f64 = 10.0;
 
+/// Two estimates of k.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct TailShape {
+    pub(crate) k: f64,
+    /// Hill's (1975) has half the error where the tail is a power law, and is too high for a lighter one.
+    pub(crate) hill: f64,
+}
+
+impl TailShape {
+    /// Calibrated on proposals that are too narrow, where a half of the right sd does no harm and a third does,
+    /// and on log-normal weights, which are safe up to an sd of 2.
+    pub(super) fn is_heavy(self) -> bool {
+        let is_power_law = self.k > 0.5 && self.k > self.hill - 0.2;
+        self.hill > 0.68 && (is_power_law || self.k > 0.7)
+    }
+}
+
 /// `None` if the tail has too few distinct values to fit.
-pub(super) fn tail_shape<T: Real>(weights: &[T]) -> Option<f64> {
+pub(super) fn tail_shape<T: Real>(weights: &[T]) -> Option<TailShape> {
     let count = (weights.len() / 5).min(3 * weights.len().isqrt());
     let mut values: Vec<f32> = weights.iter().map(|weight| weight.get() as f32).collect();
     let (tail, &mut threshold, _) =
@@ -36,7 +53,9 @@ pub(super) fn tail_shape<T: Real>(weights: &[T]) -> Option<f64> {
         total += weight;
     }
     let k = mean_log(&excesses, sum / total);
-    Some((count as f64 * k + 0.5 * PRIOR_POINTS) / (count as f64 + PRIOR_POINTS)).filter(|k| k.is_finite())
+    let k = (count as f64 * k + 0.5 * PRIOR_POINTS) / (count as f64 + PRIOR_POINTS);
+    let hill = mean_log(&excesses, -1.0 / f64::from(threshold.max(f32::MIN_POSITIVE)));
+    k.is_finite().then_some(TailShape { k, hill })
 }
 
 /// The mean of log(1 − θx), with a logarithm only when the running product nears the ends of f64.
@@ -65,7 +84,7 @@ mod tests {
             let mut fit = || {
                 let weights: Vec<f64> =
                     (0..n).map(|_| ((1.0 - uniform(&mut rng)).powf(-k) - 1.0) / k).collect();
-                tail_shape(&weights).unwrap()
+                tail_shape(&weights).unwrap().k
             };
             let mean = (0..runs).map(|_| fit()).sum::<f64>() / f64::from(runs);
             // The estimate has an sd of (1 + k) / √768, and the prior's pull is known.

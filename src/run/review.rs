@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::pareto::TailShape;
 use super::watch::{Collapse, Findings, LowestEss, Tail, WATCHED_REPLICATES};
 use crate::host::rounding::{Blur, Sample};
 use crate::host::series::{Origin, Place};
@@ -10,9 +11,6 @@ use crate::method::plan::Plan;
 use crate::settings::Method;
 use crate::warning::Warning;
 
-/// A tail is heavy from this Pareto k, if the fit puts this much weight beyond the largest particle's.
-const HEAVY: f64 = 0.6;
-const MISSED: f64 = 0.15;
 /// The bootstrap filter's weights have a ceiling, so their tail only matters while few particles are in it.
 const FEW_UNDER_A_CEILING: f64 = 6.0;
 /// A low ESS earns a warning if this share of a sequence's replicates had one.
@@ -147,17 +145,12 @@ impl<'a> Adviser<'a> {
         let of_steps = tails.chunk_by(|a, b| a.step == b.step).filter(|tails| tails.len() >= most);
         let means = of_steps.map(|tails| {
             let mean = |of: fn(&Tail) -> f64| tails.iter().map(of).sum::<f64>() / tails.len() as f64;
-            Tail {
-                step: tails[0].step,
-                k: mean(|tail| tail.k),
-                ess: mean(|tail| tail.ess),
-                share: mean(|tail| tail.share),
-            }
+            let shape = TailShape { k: mean(|tail| tail.shape.k), hill: mean(|tail| tail.shape.hill) };
+            Tail { step: tails[0].step, shape, ess: mean(|tail| tail.ess) }
         });
-        // A Pareto tail has k / (1 − k) times the largest weight beyond it.
-        let is_heavy = |tail: &Tail| tail.k > HEAVY && tail.share * tail.k > MISSED * (1.0 - tail.k);
-        let heavy = means.filter(|tail| is_heavy(tail) && (!needs_few || tail.ess < FEW_UNDER_A_CEILING));
-        heavy.max_by(|a, b| a.k.total_cmp(&b.k))
+        let heavy =
+            means.filter(|tail| tail.shape.is_heavy() && (!needs_few || tail.ess < FEW_UNDER_A_CEILING));
+        heavy.max_by(|a, b| a.shape.k.total_cmp(&b.shape.k))
     }
 
     fn heavy_tail(&self, sequence: usize, tail: Tail) -> Warning {
@@ -166,7 +159,7 @@ impl<'a> Adviser<'a> {
         let message = format!(
             "the weights have a heavy tail at {place} (Pareto k = {:.2}), so the particles miss states that matter, \
              and the result may be off by far more than its error: {widen}try {}",
-            tail.k,
+            tail.shape.k,
             self.remedy()
         );
         place.warning("heavy-tail", message)

@@ -1,7 +1,7 @@
 //! Looks over a lane's shoulder for the signs of a wrong answer. The dear tests run only after a free one
 //! has raised suspicion, and only on a job's first replicates.
 
-use super::pareto::tail_shape;
+use super::pareto::{TailShape, tail_shape};
 use super::weights::Weights;
 use crate::backend::Real;
 use crate::host::rounding::Sample;
@@ -13,7 +13,7 @@ pub(crate) const WATCHED_REPLICATES: usize = 8;
 /// Fewer particles have no tail to fit, and are few values by design.
 const FEWEST_PARTICLES: usize = 128;
 /// In a heavy tail the largest weight has a fixed share of the sum of squares, however many there are.
-const LEAST_SHARE_OF_SQUARES: f64 = 1.0 / 6.0;
+const LEAST_SHARE_OF_SQUARES: f64 = 1.0 / 12.0;
 /// Tails are fitted at this many steps, and at one more for every so many steps of the run.
 const FIRST_FITS: usize = 4;
 const STEPS_PER_FIT: usize = 32;
@@ -47,10 +47,8 @@ impl Default for LowestEss {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tail {
     pub(crate) step: usize,
-    pub(crate) k: f64,
+    pub(crate) shape: TailShape,
     pub(crate) ess: f64,
-    /// The largest weight's share of their sum.
-    pub(crate) share: f64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -117,7 +115,7 @@ impl Watch {
         let is_suspect = self.is_on && ess >= 2.0 && ess / (total * total) > LEAST_SHARE_OF_SQUARES;
         if is_suspect && (is_lowest || self.fits < FIRST_FITS + step / STEPS_PER_FIT) {
             self.fits += 1;
-            self.findings.tails.extend(tail_shape(values).map(|k| Tail { step, k, ess, share: 1.0 / total }));
+            self.findings.tails.extend(tail_shape(values).map(|shape| Tail { step, shape, ess }));
         }
     }
 

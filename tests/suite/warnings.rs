@@ -37,6 +37,7 @@ fn a_narrow_proposal_has_a_heavy_tail() {
                 "{warning}"
             );
             assert!(estimate.warnings.contains(&warning.message));
+            find(&states(engine.filter(&model, &data).particles(4096).seed(seed)).diagnostics, "heavy-tail");
         }
     }
 }
