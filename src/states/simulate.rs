@@ -37,6 +37,7 @@ pub struct Simulation {
     /// A row of values for each step, in the model's units: no `transform` is undone.
     pub observations: Vec<f64>,
     /// The time column's name and labels, if the model needs them to read the series back.
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
     pub(crate) times: Option<(String, Vec<String>)>,
 }
 
