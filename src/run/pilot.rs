@@ -41,6 +41,8 @@ const SD_OF_A_CHECK: f64 = 1.0;
 const SHARE_OF_A_CHECK: f64 = 0.125;
 /// How near to the Kalman filter's value the look-ahead must come to stand in for it.
 const AS_EXACT: f64 = 2e-3;
+/// Nor does it stand in where its feeds take more operations than this.
+const STAND_IN_WORK: f64 = 1e9;
 
 /// What [`Method::Auto`] chose. A filter with these settings gives the same result.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -171,9 +173,13 @@ impl Filter {
             estimate.diagnostics.is_empty()
                 && estimate.log_estimates.iter().all(|run| (run - log_likelihood).abs() < tolerance)
         };
-        if self.can_afford_twist()
-            && self.pilot_filter(choice).and_then(|mut filter| filter.bound(2)).is_ok_and(is_exact)
-        {
+        // A step's feeds are mostly square matrices, which take the power 3/2 of their size to make.
+        let is_cheap = |filter: &Self| {
+            let feeds = filter.plan.as_ref().map_or(0, |plan| plan.levels.particle.step_width());
+            wants_particles || self.data.steps() as f64 * (feeds as f64).powf(1.5) <= STAND_IN_WORK
+        };
+        let lookahead = self.can_afford_twist().then(|| self.pilot_filter(choice).ok()).flatten();
+        if lookahead.filter(is_cheap).is_some_and(|mut filter| filter.bound(2).is_ok_and(is_exact)) {
             return Ok(Verdict {
                 choice: Choice { particles: self.choices.particles.or(choice.particles), ..choice },
                 ..kalman

@@ -21,9 +21,6 @@ impl Filter {
         let traits = &self.problem.traits;
         let may_use_cpu = self.engine.device() != Device::Gpu;
         let wants_more = options.smooth || options.paths + options.forecast > 0;
-        if verdict.choice.method == Method::Kalman {
-            return self.states_by(verdict.choice, options);
-        }
         let usual = self.choices.particles.unwrap_or(DEFAULT_PARTICLES);
         if traits.is_linear_gaussian || !wants_more {
             let plain = options.filtered_only();
@@ -46,6 +43,9 @@ impl Filter {
                 }
                 _ => {}
             }
+        }
+        if verdict.choice.method == Method::Kalman {
+            return self.states_by(verdict.choice, options);
         }
         let particles = verdict
             .choice
