@@ -13,6 +13,7 @@ pub(crate) mod placement;
 pub(crate) mod precision;
 pub(crate) mod resample;
 pub(crate) mod review;
+mod sets;
 pub(crate) mod sweep;
 mod tape;
 #[cfg(test)]

@@ -11,7 +11,7 @@ use crate::run::filter::Filter;
 /// Takes a step that is loaded.
 pub(super) fn filtered_row(kalman: &mut Kalman, now: Series<'_>, residuals: bool) -> Result<StateRow> {
     kalman.predict(now)?;
-    let prediction = residuals.then(|| Prediction::normal(kalman.predictions(), now.observed));
+    let prediction = residuals.then(|| Prediction::normal(kalman.predictions(), now));
     kalman.observe(now)?;
     let row =
         StateRow { log_likelihood: Some(kalman.log_likelihood), ..StateRow::new(now, kalman.summaries()) };

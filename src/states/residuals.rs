@@ -31,18 +31,28 @@ pub(super) struct Prediction {
 }
 
 impl Prediction {
+    fn new(mut columns: Vec<Summary>, residuals: Vec<Option<f64>>, now: Series<'_>) -> Self {
+        // An input may be blank where the values that it bears on are missing. It then had a stand-in.
+        if now.inputs.iter().any(|input| input.is_nan()) {
+            let missing = columns.iter_mut().zip(now.observed).filter(|(_, y)| y.is_nan());
+            missing.for_each(|(column, _)| *column = Summary::UNKNOWN);
+        }
+        Self { columns, residuals }
+    }
+
     /// From the Kalman filter. A column that is exactly known, or still diffuse, has no residual.
-    pub(super) fn normal(columns: Vec<Summary>, y: &[f64]) -> Self {
+    pub(super) fn normal(columns: Vec<Summary>, now: Series<'_>) -> Self {
         let residual = |(column, y): (&Summary, &f64)| {
             Some((y - column.mean) / column.sd)
                 .filter(|residual| residual.is_finite() && column.sd.is_finite())
         };
-        Self { residuals: columns.iter().zip(y).map(residual).collect(), columns }
+        let residuals = columns.iter().zip(now.observed).map(residual).collect();
+        Self::new(columns, residuals, now)
     }
 
     /// Where nothing can be said, as before a diffuse start is determined.
     pub(super) fn unknown(now: Series<'_>) -> Self {
-        Self::normal(vec![Summary::UNKNOWN; now.observed.len()], now.observed)
+        Self::normal(vec![Summary::UNKNOWN; now.observed.len()], now)
     }
 
     pub(super) fn add_to(self, row: StateRow) -> StateRow {
@@ -76,18 +86,14 @@ impl Predictor {
             }
             None => laws.draw(Law::First, now, &vec![0.0; *draws * laws.sizes.state], rng)?,
         };
-        let drawn = match laws.draw(Law::Observation, now, &x, rng) {
-            // An input may be blank where the value that it bears on is missing.
-            Err(_) if now.inputs.iter().any(|input| input.is_nan()) => return Ok(Prediction::unknown(now)),
-            drawn => drawn?,
-        };
+        let drawn = laws.draw(Law::Observation, now, &x, rng)?;
         let width = now.observed.len();
         let residual = |(column, &y): (usize, &f64)| {
             let mut draws: Vec<f64> = drawn[column..].iter().step_by(width).copied().collect();
             (!y.is_nan()).then(|| normal_score(y, &mut draws, uniform(rng)))
         };
         let residuals = now.observed.iter().enumerate().map(residual).collect();
-        Ok(Prediction { columns: Summary::of_cloud(&drawn, width, |_| 1.0), residuals })
+        Ok(Prediction::new(Summary::of_cloud(&drawn, width, |_| 1.0), residuals, now))
     }
 }
 

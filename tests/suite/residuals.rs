@@ -70,3 +70,14 @@ fn under_a_diffuse_start_they_begin_once_the_state_is_determined() {
     assert_eq!(exact.len(), 4);
     assert_close("diffuse", &found, &exact, ERRORS / 2048f64.sqrt());
 }
+
+#[test]
+fn nothing_is_predicted_from_a_blank_input() {
+    let model = model(1, "normal(x, 0.5)", "normal(x, accuracy)", "[data]\ninputs = ['accuracy']");
+    let data = series(&[0.3, GAP, GAP, 0.1], 1).with_input("accuracy", &[1.0, GAP, 2.0, 0.5]).unwrap();
+    for method in [Method::Kalman, Method::Smc] {
+        let is_known: Vec<bool> =
+            rows(&CPU, &model, &data, method).iter().map(|row| row.predicted[0].sd.is_finite()).collect();
+        assert_eq!(is_known, [true, false, true, true], "{method}");
+    }
+}
