@@ -91,13 +91,16 @@ pub(crate) struct LocalPlan {
     pub(crate) later: Innovations,
     /// The coordinates of the state that the observation reads.
     pub(crate) seen: Vec<usize>,
+    /// Those of them in which the twist follows log g.
+    pub(crate) steered: Vec<usize>,
     pub(crate) mean_is_affine: bool,
     pub(crate) sd_varies: bool,
     /// Whether each parameter of the observation's distribution is affine in the state.
     pub(crate) observation_is_affine: bool,
     /// Whether the formulas have none of the usual causes of several modes: a curved mean, an sd of the state,
-    /// heavy tails, or an observation that two states can share.
+    /// heavy tails, or an observation that two states can share or explain in two ways.
     pub(crate) is_plain: bool,
+    pub(crate) has_heavy_tails: bool,
 }
 
 /// The gradient in `x` of the product of `value` and `seed`.
@@ -105,6 +108,19 @@ fn pulled_back(graph: &mut Graph, value: Id, seed: Id, x: Id) -> Id {
     let adjoints = graph.reverse(Level::Step, &[(value, seed)], &|input| input == Input::Guide(0));
     let adjoint = adjoints.inputs.first().map_or_else(|| graph.number(0.0), |&(_, adjoint)| adjoint);
     graph.spread(adjoint, Level::Step, graph[x].width)
+}
+
+/// The observation's mean alone, if its scale has coordinates of its own. The most probable path would put the
+/// mean on the data and that scale near 0, far from where the posterior's mass is.
+fn steering(graph: &Graph, observation: &Distribution, x: Id) -> Option<Id> {
+    let (mean, scale) = match *observation {
+        Distribution::Gaussian(Gaussian { mean, sd, .. }) => (mean, sd),
+        Distribution::Other(Family::StudentT { mean, scale, .. }, _) => (mean, scale),
+        Distribution::Other(..) => return None,
+    };
+    let [of_mean, of_scale] = [mean, scale].map(|id| graph.coordinates_read(&[id], x));
+    let are_apart = of_mean.iter().zip(&of_scale).all(|(mean, scale)| !(mean & scale));
+    (graph.varies(mean) && are_apart).then_some(mean)
 }
 
 /// Whether the way from the state to `roots` has a step that is not monotone, or a product of two of its values.
@@ -159,8 +175,11 @@ impl LocalPlan {
             }
         }
         let read = graph.coordinates_read(&observed, particle);
+        let steered = steering(graph, &observation, particle)
+            .map_or_else(|| read.clone(), |mean| graph.coordinates_read(&[mean], particle));
         let (mean_is_affine, sd_varies) = (graph.is_affine(of_particle.mean), graph.varies(of_particle.sd));
         let has_heavy_tails = matches!(observation, Distribution::Other(Family::StudentT { .. }, _));
+        let varying = observed.iter().filter(|&&id| graph.varies(id)).count();
         Ok(Arc::new(Self {
             model: problem.model.clone(),
             outputs,
@@ -168,9 +187,15 @@ impl LocalPlan {
             first,
             later,
             seen: (0..d).filter(|&k| read[k]).collect(),
+            steered: (0..d).filter(|&k| steered[k]).collect(),
             mean_is_affine,
             sd_varies,
-            is_plain: mean_is_affine && !sd_varies && !has_heavy_tails && !may_fold(graph, &observed),
+            is_plain: mean_is_affine
+                && !sd_varies
+                && !has_heavy_tails
+                && varying <= 1
+                && !may_fold(graph, &observed),
+            has_heavy_tails,
             observation_is_affine: observed.iter().all(|&id| graph.is_affine(id)),
             // The particles check the formulas' domains. Here a state outside them is only a value that is not finite.
             levels: Arc::new(Levels::new(lowering, code, &vec![Vec::new(); queries.len()], &|_| false)),

@@ -21,8 +21,8 @@ const AIM: f64 = 0.2;
 /// An sd that is small enough to tell a missed mode by, and the most that passes without a warning.
 const TOLERABLE: f64 = 0.45;
 /// The operations that one pilot run, and the chosen one, may take over `REPLICATES` replicates.
-const PILOT_WORK: f64 = 4e9;
-const CHOSEN_WORK: f64 = 3e10;
+const PILOT_WORK: f64 = 2.5e9;
+const CHOSEN_WORK: f64 = 1.5e10;
 /// More particles are not tried if it would take this many times more than can be afforded.
 const HOPELESS: f64 = 16.0;
 /// The most by which one pilot run multiplies the particles of the last.
@@ -30,6 +30,9 @@ const GROWTH: f64 = 16.0;
 /// The most T d³ for which a twist is sought, and how much more a search takes if the model is not linear.
 const TWIST_WORK: f64 = 4e9;
 const NONLINEAR_SEARCH: f64 = 20.0;
+/// What each method is first tried with, and the fewest that it is chosen with if they can be afforded.
+const LOOKAHEAD_PARTICLES: [usize; 2] = [64, 256];
+const BOOTSTRAP_PARTICLES: [usize; 2] = [1024, 1024];
 const FEWEST_PARTICLES: usize = 16;
 const MOST_PARTICLES: usize = 1 << 20;
 /// A bootstrap estimate is this many nats over the truth with a chance of e⁻⁴ at most, however it varies.
@@ -94,6 +97,16 @@ impl Trial {
         self.estimate.diagnostics.is_empty() && self.verdict(None).sd <= TOLERABLE
     }
 
+    /// A look-ahead that is good only with many particles has a poor twist, and tails that may hide a bias.
+    fn is_good_at_once(&self) -> bool {
+        self.is_good() && self.estimate.particles <= LOOKAHEAD_PARTICLES[1]
+    }
+
+    /// The operations that it takes to reach the aim.
+    fn work(&self) -> f64 {
+        self.needed(AIM) * self.particle_work
+    }
+
     fn affordable(&self, work: f64) -> usize {
         power_of_two_below(work / self.particle_work)
     }
@@ -105,7 +118,7 @@ impl Trial {
 
     fn verdict(&self, given: Option<usize>) -> Verdict {
         let Estimate { method, particles: tried, log_likelihood, .. } = self.estimate;
-        let usual = if method == Method::Lookahead { 256 } else { 1024 };
+        let [_, usual] = if method == Method::Lookahead { LOOKAHEAD_PARTICLES } else { BOOTSTRAP_PARTICLES };
         let wanted = if self.is_thin() { MOST_PARTICLES } else { power_of_two_below(2.0 * self.needed(AIM)) };
         let particles = given.unwrap_or(wanted.max(usual).max(tried).min(self.affordable(CHOSEN_WORK)));
         Verdict {
@@ -127,11 +140,7 @@ fn prefers_bootstrap(lookahead: &Trial, bootstrap: &Trial) -> bool {
         return gap > 0.0;
     }
     match (lookahead.is_good(), bootstrap.is_good()) {
-        (true, true) => {
-            bootstrap.needed(AIM) * bootstrap.particle_work * 4.0
-                < lookahead.needed(AIM) * lookahead.particle_work
-                && lookahead.sd > AIM
-        }
+        (true, true) => !lookahead.is_good_at_once() && (gap > 0.0 || bootstrap.work() < lookahead.work()),
         (false, false) => bootstrap.estimate.bound > lookahead.estimate.bound,
         (_, is_bootstrap_good) => is_bootstrap_good,
     }
@@ -196,7 +205,7 @@ impl Filter {
         let is_diffuse = self.problem.traits.is_diffuse;
         let lookahead =
             (is_diffuse || self.can_afford_twist()).then(|| self.refined(Method::Lookahead, None));
-        let rival = lookahead.iter().flatten().find(|trial| trial.is_good());
+        let rival = lookahead.iter().flatten().find(|trial| trial.is_good_at_once());
         let is_settled = is_diffuse || rival.is_some_and(|trial| trial.is_plain);
         let bootstrap = (!is_settled)
             .then(|| self.refined(Method::Smc, rival.map(|trial| trial.estimate.log_likelihood)));
@@ -227,11 +236,14 @@ impl Filter {
         Ok(filter)
     }
 
-    /// Runs `method` with more and more particles, until its sd is tolerable or that is out of reach.
+    /// Runs `method` with more and more particles, up to `most`, until its sd is tolerable or that is out of reach.
     /// `rival` is the log-likelihood of a good look-ahead, which this run only has to check.
-    fn refined(&self, method: Method, rival: Option<f64>) -> Result<Trial> {
-        let (usual, replicates) =
-            if method == Method::Lookahead { (64, 2 * REPLICATES) } else { (1024, REPLICATES) };
+    fn refined(&self, method: Method, most: usize, rival: Option<f64>) -> Result<Trial> {
+        let ([usual, _], replicates) = if method == Method::Lookahead {
+            (LOOKAHEAD_PARTICLES, 2 * REPLICATES)
+        } else {
+            (BOOTSTRAP_PARTICLES, REPLICATES)
+        };
         let mut choice =
             Choice { method, particles: Some(FEWEST_PARTICLES), precision: self.choices.precision };
         let plan = self.pilot_filter(choice)?.plan.expect("a particle method has a plan");
@@ -256,7 +268,7 @@ impl Filter {
             let budget = PILOT_WORK * if is_check { SHARE_OF_A_CHECK } else { 1.0 };
             let is_hopeless = needed > HOPELESS * trial.affordable(CHOSEN_WORK) as f64;
             let growth = if trial.is_thin() { GROWTH } else { (3.0 * needed / particles as f64).min(GROWTH) };
-            let more = power_of_two_below(growth * particles as f64).min(trial.affordable(budget));
+            let more = power_of_two_below(growth * particles as f64).min(trial.affordable(budget)).min(most);
             if is_done || is_hopeless || more <= particles {
                 return Ok(trial);
             }

@@ -113,6 +113,8 @@ impl<'a> Adviser<'a> {
             "the setting `method = kalman`, which is exact for this model"
         } else if problem.is_stream {
             "more particles, or run the whole file with the setting `method = auto`"
+        } else if problem.traits.is_diffuse {
+            "more particles, or a distribution in `initial` for the diffuse one, so that the bootstrap filter can serve"
         } else if self.plan.settings.is_chosen {
             "more particles"
         } else if method == Method::Lookahead {

@@ -143,10 +143,13 @@ impl<T: Real> Sweep<T> {
 
     fn choose_ancestry(&mut self, step: usize, lanes: usize) -> Ancestry {
         let settings = &self.plan.settings;
+        // Under a curved mean, a particle that has lost all weight can run off until it overflows.
+        let drops_the_dead = self.plan.local.as_ref().is_some_and(|local| !local.mean_is_affine);
         let mut resampling = 0;
         for lane in &mut self.lanes[..lanes] {
             let is_due = !settings.is_adaptive()
-                || lane.weights.ess < settings.ess_threshold * settings.particles as f64;
+                || lane.weights.ess < settings.ess_threshold * settings.particles as f64
+                || drops_the_dead && lane.weights.values().0.contains(&T::ZERO);
             lane.resamples = step > 0 && settings.resamples() && is_due;
             if lane.resamples {
                 resampling += 1;

@@ -8,12 +8,13 @@ use super::particles::Pool;
 use super::residuals::{Prediction, Predictor};
 use super::table::{StateOptions, StateRow, States};
 use crate::error::{ErrorKind, Result, fail};
-use crate::host::series::Series;
+use crate::host::series::{Origin, Series};
 use crate::host::summary::Summary;
 use crate::method::plan::Backward;
 use crate::run::filter::Filter;
 use crate::run::placement::Number;
-use crate::run::watch::Watch;
+use crate::run::review::{Adviser, Review};
+use crate::run::watch::{Findings, Watch};
 use crate::settings::{Choices, Method};
 use crate::warning::Warning;
 
@@ -53,7 +54,9 @@ impl Filter {
         let bootstrap = self.like(&self.data, choices).and_then(|mut filter| filter.states(&plain));
         let filtered = match bootstrap {
             Ok(bootstrap) if bootstrap.is_sound(states.log_likelihood()) => bootstrap.rows,
-            _ if self.horizon_work(options) <= HORIZON_WORK => self.horizons::<T>(options)?,
+            _ if self.horizon_work(options) <= HORIZON_WORK => {
+                self.horizons::<T>(options, &mut states.diagnostics)?
+            }
             Ok(bootstrap) => {
                 let cause = bootstrap
                     .diagnostics
@@ -99,11 +102,16 @@ impl Filter {
         steps * particles as f64 * self.plan.as_ref().map_or(0.0, |plan| plan.particle_step_work())
     }
 
-    /// The filtered row of each step, from a run that ends there.
-    fn horizons<T: Number>(&self, options: &StateOptions) -> Result<Vec<StateRow>> {
+    /// The filtered row of each step, from a run that ends there. Adds to `warnings` what is new in those runs.
+    fn horizons<T: Number>(
+        &self,
+        options: &StateOptions,
+        warnings: &mut Vec<Warning>,
+    ) -> Result<Vec<StateRow>> {
         let mut tracker = self.tracker::<T>(Backward::None, false)?;
         let mut predictor = options.residuals.then(|| Predictor::new(self)).transpose()?;
         let is_diffuse = self.problem.traits.is_diffuse;
+        let mut review = Review::default();
         let mut rows = Vec::new();
         for sequence in 0..self.data.sequences() {
             let series = Series::of(&self.data, sequence);
@@ -125,8 +133,21 @@ impl Filter {
                     tracker.start(self.key(sequence, replicate), Watch::default(), so_far.steps);
                     pool.add(tracker.run(so_far, None)?.split_off(now.first_step));
                 }
+                if is_determined {
+                    let twist = tracker.take_findings().twist;
+                    review.add(sequence, Findings { twist, ..Findings::default() }, self.settings.particles);
+                }
                 let unknown = || StateRow::new(now, vec![Summary::UNKNOWN; self.problem.sizes.state]);
                 rows.push(prediction.add_to(pool.rows.pop().unwrap_or_else(unknown)));
+            }
+        }
+        let adviser = Adviser { plan: &tracker.placement.plan, origin: Origin::Table(&self.data) };
+        for warning in review.warnings(adviser, 1) {
+            if warnings.iter().all(|known| known.code != warning.code) {
+                let message = format!(
+                    "some filtered states may be wrong. In the data up to one of their steps, {warning}"
+                );
+                warnings.push(Warning { message, ..warning });
             }
         }
         Ok(rows)

@@ -360,3 +360,43 @@ fn auto_filters_with_the_bootstrap_where_it_is_sound_and_else_with_a_better_meth
         assert_eq!((found.choice.unwrap().method, found.warnings.len()), (method, 0));
     }
 }
+
+#[test]
+fn a_poor_twist_neither_wins_the_pilot_nor_lets_a_particle_overflow() {
+    let spreading = model(1, "normal(0.9 * x, 0.5)", "normal(x, exp(x))", "");
+    let of_spreading = Grid {
+        reach: 7.0,
+        points: 1400,
+        first: [0.0, 1.0],
+        next: &|_, x| [0.9 * x, 0.5],
+        density: &|y, x| bell(y, x, x.exp()),
+    };
+    let wells = model(1, "normal(x + 0.3 * (x - x^3), 0.3)", "normal(x, 1.5)", "");
+    let next = |_, x: f64| [x + 0.3 * (x - x.powi(3)), 0.3];
+    let of_wells =
+        Grid { reach: 6.0, points: 300, first: [0.0, 1.0], next: &next, density: &|y, x| bell(y, x, 1.5) };
+    for (model, grid) in [(spreading, of_spreading), (wells, of_wells)] {
+        for seed in 0..3 {
+            let data = simulated(&model, 30, seed);
+            let exact = grid.filter(data.values(0)).0;
+            assert_unbiased("auto", &run(CPU.filter(&model, &data).method(Method::Auto), 32), exact, 0.1);
+            // An unbiased estimate is this far over the truth once in 20,000 times at most.
+            assert!(
+                run(CPU.filter(&model, &data).method(Method::Lookahead), 8).log_likelihood < exact + 10.0
+            );
+        }
+    }
+}
+
+#[test]
+fn a_diffuse_rate_is_not_determined_by_counts_of_zero() {
+    let text = "[model]\nstate = 1\ninitial = 'diffuse'\ntransition = 'normal(x, 0.2)'\nobservation = 'poisson(exp(x))'";
+    let model: Model = text.parse().unwrap();
+    let filter = |y: &[f64]| CPU.filter(&model, &series(y, 1)).method(Method::Auto).build().unwrap();
+    assert_refused(filter(&[0.0; 5]).bound(1), &["do not determine"]);
+    let rows = filter(&[0.0, 0.0, 3.0, 2.0]).states(&StateOptions::default()).unwrap().rows;
+    assert_eq!(
+        rows.iter().map(|row| row.state[0].sd.is_finite()).collect::<Vec<_>>(),
+        [false, false, true, true]
+    );
+}

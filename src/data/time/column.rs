@@ -88,7 +88,21 @@ impl TimeColumn {
         let columns = || std::iter::once(label).chain(free.iter().copied().filter(|_| !is_chosen));
         let main =
             columns().find(|&column| is_dated(column)).or_else(|| columns().find(|&column| is_year(column)));
-        let Some(main) = main else { return alone(label) };
+        // A row's number gives way to a time that stands beside it, or that is plainly named as one.
+        let gives_way = counts(label) || fold(&names[label]) == "step";
+        let is_time = |&column: &usize| {
+            let is_named = if column == label + 1 {
+                cell::is_time_name(&names[column])
+            } else {
+                is_among(&["t", "time"], &names[column])
+            };
+            gives_way
+                && column != label
+                && is_named
+                && !counts(column)
+                && heading.kind(column) == Kind::Number
+        };
+        let Some(main) = main else { return alone(columns().find(is_time).unwrap_or(label)) };
 
         let mut best = alone(main);
         for chain in if is_year(main) { &AFTER_YEAR[..] } else { &AFTER_DATE[..] } {

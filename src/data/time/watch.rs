@@ -130,6 +130,10 @@ impl Watch {
             Some(Track { reading, first, previous: first, latest: first })
         };
         self.tracks = Reading::candidates(label.text).into_iter().filter_map(track).collect();
+        // 2010.11 is a month until a label shows otherwise, as 2010.25 would.
+        if label.text.split_once('.').is_some_and(|(year, month)| year.len() == 4 && month.len() == 2) {
+            self.tracks.sort_by_key(|track| track.reading != Reading::YearFirst);
+        }
         if self.tracks.is_empty() {
             self.refuse_if_needed(&self.review().words(label))?;
         }

@@ -86,7 +86,7 @@ impl Backward<'_> {
     fn run_at(self, d: usize) -> Option<Pass> {
         let Self { plan, expansion, path, policy, guide } = self;
         let layout = GuideLayout::new(d);
-        let (steps, seen) = (path.states.len() / d, plan.seen.len());
+        let (steps, steered) = (path.states.len() / d, plan.steered.len());
         policy.shifts.resize(steps * d, 0.0);
         policy.gains.resize(steps * d * d, 0.0);
         let [mut slope, mut pull, mut passed] = [(); 3].map(|()| vec![0.0; d]);
@@ -103,9 +103,9 @@ impl Backward<'_> {
             row[layout.ahead.slope.clone()].copy_from_slice(slope);
             row[layout.ahead.curvature.clone()].copy_from_slice(curvature);
             add_multiple(slope, 1.0, &expansion.gradients[vector.clone()]);
-            for (i, &k) in plan.seen.iter().enumerate() {
-                for (j, &l) in plan.seen.iter().enumerate() {
-                    curvature[k * d + l] += expansion.curvatures[(step * seen + i) * seen + j];
+            for (i, &k) in plan.steered.iter().enumerate() {
+                for (j, &l) in plan.steered.iter().enumerate() {
+                    curvature[k * d + l] += expansion.curvatures[(step * steered + i) * steered + j];
                 }
             }
             if !slope.iter().chain(&*curvature).all(|value| value.abs() < LARGEST) {

@@ -19,7 +19,7 @@ pub(super) struct Expansion {
     pub(super) sds: Vec<f64>,
     /// Of log g.
     pub(super) gradients: Vec<f64>,
-    /// Minus the Hessian of log g, in the coordinates that the observation reads.
+    /// Minus the Hessian of log g, in the coordinates that are steered.
     pub(super) curvatures: Vec<f64>,
 }
 
@@ -74,29 +74,32 @@ impl Expansion {
         states: &[f64],
     ) -> Option<()> {
         let plan = std::sync::Arc::clone(&local.plan);
-        let (d, seen) = (plan.state, plan.seen.len());
+        let (d, steered) = (plan.state, plan.steered.len());
         self.gradients.resize(series.steps * d, 0.0);
-        self.curvatures.resize(series.steps * seen * seen, 0.0);
-        for (i, &k) in plan.seen.iter().enumerate() {
+        self.curvatures.resize(series.steps * steered * steered, 0.0);
+        for (i, &k) in plan.steered.iter().enumerate() {
             let answers = local.ask_along(Query::DensityBend, series, states, k)?;
-            for (row, curvature) in self.curvatures.chunks_exact_mut(seen * seen).enumerate() {
+            for (row, curvature) in self.curvatures.chunks_exact_mut(steered * steered).enumerate() {
                 self.gradients[row * d + k] = answers.get(0, row)[k];
                 let hessian = answers.get(1, row);
-                curvature[i * seen..].iter_mut().zip(&plan.seen).for_each(|(out, &l)| *out = -hessian[l]);
+                curvature[i * steered..]
+                    .iter_mut()
+                    .zip(&plan.steered)
+                    .for_each(|(out, &l)| *out = -hessian[l]);
             }
         }
         Some(())
     }
 
     /// Leaves no curvature negative, and returns whether any was.
-    pub(super) fn make_concave(&mut self, seen: usize, bend: Bend) -> bool {
+    pub(super) fn make_concave(&mut self, steered: usize, bend: Bend) -> bool {
         let mended = |value: f64| if bend == Bend::Clipped { value.max(0.0) } else { value.abs() };
         let mut was_negative = false;
-        for matrix in self.curvatures.chunks_exact_mut((seen * seen).max(1)) {
-            let is_diagonal = seen == 1
-                || matrix.iter().enumerate().all(|(at, &value)| at % (seen + 1) == 0 || value == 0.0);
+        for matrix in self.curvatures.chunks_exact_mut((steered * steered).max(1)) {
+            let is_diagonal = steered == 1
+                || matrix.iter().enumerate().all(|(at, &value)| at % (steered + 1) == 0 || value == 0.0);
             if is_diagonal {
-                for value in matrix.iter_mut().step_by(seen + 1) {
+                for value in matrix.iter_mut().step_by(steered + 1) {
                     was_negative |= *value < 0.0;
                     *value = mended(*value);
                 }
@@ -105,11 +108,12 @@ impl Expansion {
             // At a unit diagonal, what is cut does not depend on the coordinates' units.
             let scales: Vec<f64> = matrix
                 .iter()
-                .step_by(seen + 1)
+                .step_by(steered + 1)
                 .map(|&value| if value == 0.0 { 1.0 } else { value.abs().sqrt() })
                 .collect();
-            let scaled = DMatrix::from_fn(seen, seen, |k, l| matrix[k * seen + l] / (scales[k] * scales[l]));
-            if (&scaled + DMatrix::identity(seen, seen) * ROUNDING).cholesky().is_some() {
+            let scaled =
+                DMatrix::from_fn(steered, steered, |k, l| matrix[k * steered + l] / (scales[k] * scales[l]));
+            if (&scaled + DMatrix::identity(steered, steered) * ROUNDING).cholesky().is_some() {
                 continue;
             }
             was_negative = true;
@@ -117,7 +121,7 @@ impl Expansion {
             eigen.eigenvalues.apply(|value| *value = mended(*value));
             let scaled = eigen.recompose();
             for (at, value) in matrix.iter_mut().enumerate() {
-                *value = scaled[(at / seen, at % seen)] * scales[at / seen] * scales[at % seen];
+                *value = scaled[(at / steered, at % steered)] * scales[at / steered] * scales[at % steered];
             }
         }
         was_negative

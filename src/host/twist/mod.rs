@@ -102,7 +102,9 @@ impl Twister {
         let paths = search.modes();
         let best = paths.iter().min_by(|a, b| a.cost.total_cmp(&b.cost));
         let pass = best.and_then(|path| search.twist_at(path, Bend::Clipped));
-        if plan.first.precisions.contains(&0.0) && pass.is_none_or(|pass| !pass.is_determined) {
+        let mut is_determined =
+            || best.zip(pass).is_some_and(|(path, pass)| pass.is_determined && !search.runs_away(path, pass));
+        if plan.first.precisions.contains(&0.0) && !is_determined() {
             let message = "`lookahead` cannot take this diffuse start: the data do not determine it. Give those \
                            coordinates a distribution in `initial`";
             return Err(series.row(series.steps - 1).place().mark(Error::new(ErrorKind::Model, message)));

@@ -21,6 +21,9 @@ const UNFINISHED: f64 = 1.0;
 /// A step is taken if it gives this share of what it promises.
 const SUFFICIENT: f64 = 0.05;
 const SD_REFRESHES: usize = 3;
+/// A probe goes as far as should raise the cost by this much. A step that promises less than the least has no direction.
+const PROBE_NATS: f64 = 2.0;
+const LEAST_PROMISE: f64 = 1e-12;
 
 /// Each vector has the state's size for each step.
 #[derive(Clone)]
@@ -65,7 +68,7 @@ impl<'a> Search<'a> {
     }
 
     /// The ends of the searches from the path with no noise, and, unless that must be the only mode, from
-    /// the means of two filters that set out on either side of it.
+    /// the means of a few filters.
     pub(super) fn modes(&mut self) -> Vec<Path> {
         if self.prepare().is_none() {
             return Vec::new();
@@ -76,10 +79,13 @@ impl<'a> Search<'a> {
             return paths;
         }
         let mut means = Vec::new();
-        for side in [1.0, -1.0] {
-            means = start::filtered_means(self.local, self.series, side, &means).unwrap_or_default();
-            let path = (!means.is_empty()).then(|| self.near(&means)).flatten();
-            paths.extend(path.and_then(|path| self.climb(path)));
+        for temper in start::EITHER_SIDE {
+            means = start::filtered_means(self.local, self.series, temper, &means).unwrap_or_default();
+            paths.extend(self.climb_from(&means));
+        }
+        if self.plan.has_heavy_tails {
+            means = start::filtered_means(self.local, self.series, start::NIMBLE, &[]).unwrap_or_default();
+            paths.extend(self.climb_from(&means));
         }
         self.last_pass = None;
         paths
@@ -88,6 +94,17 @@ impl<'a> Search<'a> {
     /// Leaves the twist at `path` in the guide.
     pub(super) fn twist_at(&mut self, path: &Path, bend: Bend) -> Option<Pass> {
         self.last_pass.or_else(|| self.refresh_roots(&path.states).and_then(|()| self.backward(path, bend)))
+    }
+
+    /// Whether the cost stays flat for sds along the step of `pass`, which is the last one. A search then ended
+    /// only because its gains dwindled, as for a diffuse rate whose counts are all 0.
+    pub(super) fn runs_away(&mut self, path: &Path, pass: Pass) -> bool {
+        let mut far = self.blank();
+        let length = (PROBE_NATS / pass.promise).sqrt();
+        let is_settled = pass.promise > LEAST_PROMISE && path.unfinished.is_none();
+        is_settled
+            && self.roll_out(path, length, &mut far).is_some()
+            && far.cost < path.cost + 0.1 * PROBE_NATS
     }
 
     /// Evaluates what no path changes.
@@ -164,6 +181,11 @@ impl<'a> Search<'a> {
         self.roll_out(&given, 1.0, &mut path).map(|()| path)
     }
 
+    fn climb_from(&mut self, states: &[f64]) -> Option<Path> {
+        let path = (!states.is_empty()).then(|| self.near(states))??;
+        self.climb(path)
+    }
+
     fn climb(&mut self, path: Path) -> Option<Path> {
         let mut path = self.newton(path)?;
         for _ in 0..if self.plan.sd_varies { SD_REFRESHES } else { 0 } {
@@ -201,7 +223,7 @@ impl<'a> Search<'a> {
             self.expansion.set_jacobians(self.local, self.series, &path.states)?;
         }
         self.expansion.set_observations(self.local, self.series, &path.states)?;
-        self.was_convex |= self.expansion.make_concave(self.plan.seen.len(), bend);
+        self.was_convex |= self.expansion.make_concave(self.plan.steered.len(), bend);
         let Self { plan, expansion, policy, guide, .. } = self;
         Backward { plan, expansion, path, policy, guide }.run()
     }

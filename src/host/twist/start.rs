@@ -16,16 +16,30 @@ const WIDE_VARIANCE: f64 = 1e6;
 /// Two filters have met when their means are this many sds apart.
 const MET: f64 = 1e-3;
 
+/// How a filter is made to find another mode than the rest.
+#[derive(Clone, Copy)]
+pub(super) struct Temper {
+    /// It starts this many sds from the first state's mean.
+    side: f64,
+    /// It takes the transition's noise to be this many times as large.
+    noise: f64,
+}
+
+pub(super) const EITHER_SIDE: [Temper; 2] =
+    [Temper { side: 1.0, noise: 1.0 }, Temper { side: -1.0, noise: 1.0 }];
+/// Under heavy tails the others take a shift of level for a run of outliers. This one follows it.
+pub(super) const NIMBLE: Temper = Temper { side: 0.0, noise: 30.0 };
+
 struct Belief {
     mean: DVector<f64>,
     covariance: DMatrix<f64>,
 }
 
-/// The filter starts `side` sds from the first state's mean. Once it meets the `other` means, it takes those.
+/// Once the filter meets the `other` means, it takes those.
 pub(super) fn filtered_means(
     local: &mut Local,
     series: Series<'_>,
-    side: f64,
+    temper: Temper,
     other: &[f64],
 ) -> Option<Vec<f64>> {
     let plan = std::sync::Arc::clone(&local.plan);
@@ -41,13 +55,14 @@ pub(super) fn filtered_means(
             DMatrix::from_column_slice(d, precisions.len(), &expansion.roots[..d * precisions.len()]);
         if step == 0 {
             let mean = DVector::from_column_slice(local.ask(Query::Start, now, before)?.get(2, 0));
-            belief.mean = mean + &root * DVector::from_column_slice(precisions) * side;
+            belief.mean = mean + &root * DVector::from_column_slice(precisions) * temper.side;
             for (mut column, _) in
                 root.column_iter_mut().zip(precisions).filter(|(_, precision)| **precision == 0.0)
             {
                 column *= WIDE_VARIANCE.sqrt();
             }
         } else {
+            root *= temper.noise;
             expansion.set_jacobians(local, now, before)?;
             let jacobian = DMatrix::from_row_slice(d, d, &expansion.jacobians);
             belief.mean = DVector::from_column_slice(local.ask(Query::Mean, now, before)?.get(0, 0));
@@ -70,16 +85,16 @@ pub(super) fn filtered_means(
 /// Newton's method on one observation, in x = mean + P η, which needs no inverse of P.
 fn updated(local: &mut Local, now: Series<'_>, prior: &Belief, expansion: &mut Expansion) -> Option<Belief> {
     let plan = std::sync::Arc::clone(&local.plan);
-    let (d, seen) = (plan.state, &plan.seen);
+    let (d, steered) = (plan.state, &plan.steered);
     let (mut eta, mut x) = (DVector::zeros(d), prior.mean.clone());
     let mut cost = -local.log_density(now, x.as_slice())?;
     let mut system = DMatrix::identity(d, d).lu();
     for _ in 0..ITERATIONS {
         expansion.set_observations(local, now, x.as_slice())?;
-        expansion.make_concave(seen.len(), Bend::Mirrored);
+        expansion.make_concave(steered.len(), Bend::Mirrored);
         let mut curvature = DMatrix::zeros(d, d);
         for (at, &value) in expansion.curvatures.iter().enumerate() {
-            curvature[(seen[at / seen.len()], seen[at % seen.len()])] = value;
+            curvature[(steered[at / steered.len()], steered[at % steered.len()])] = value;
         }
         system = (DMatrix::identity(d, d) + curvature * &prior.covariance).lu();
         let direction = system.solve(&(DVector::from_column_slice(&expansion.gradients) - &eta))?;

@@ -260,3 +260,35 @@ fn the_gradient_passes_through_steps_of_no_length() {
         }
     }
 }
+
+#[test]
+fn a_row_s_number_gives_way_to_its_time() {
+    let folder = Folder::new().with_dt();
+    let bound = |flags: &str| {
+        folder.json(&format!("bound dt.toml rows.csv --method kalman {flags}"))["bound"].clone()
+    };
+    for (number, time) in [("id", "time"), ("index", "t"), ("id", "day"), ("step", "time")] {
+        folder.write("rows.csv", format!("{number},{time},volume\n1,0,1120\n2,1,1160\n3,5,963\n4,15,1210\n"));
+        assert_eq!(bound(""), bound(&format!("--time {time}")), "{number},{time}");
+        assert_ne!(bound(""), bound(&format!("--time {number}")));
+    }
+    folder.write("rows.csv", "id,time,volume\n1,0,1120\n1,1,1160\n1,5,963\n2,0,1210\n2,1,1160\n2,5,813\n");
+    super::assert_fails(
+        &folder.run("bound dt.toml rows.csv --method kalman"),
+        1,
+        &["--sequence id", "line 5"],
+    );
+}
+
+#[test]
+fn a_stream_reads_months_after_a_dot_as_a_file_does() {
+    let folder = Folder::new().with_dt();
+    for labels in [["2010.11", "2010.12", "2011.01"], ["2010.25", "2010.50", "2011.75"]] {
+        folder.write(
+            "rows.csv",
+            format!("date,volume\n{},1120\n{},1160\n{},963\n", labels[0], labels[1], labels[2]),
+        );
+        let streamed = folder.stream("dt.toml - --method kalman", "rows.csv");
+        assert_eq!(streamed[2]["log_likelihood"], folder.rows("dt.toml rows.csv")[2]["log_likelihood"]);
+    }
+}
