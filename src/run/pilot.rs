@@ -203,12 +203,19 @@ impl Filter {
 
     fn particle_pilot(&self) -> Result<Verdict> {
         let is_diffuse = self.problem.traits.is_diffuse;
-        let lookahead =
-            (is_diffuse || self.can_afford_twist()).then(|| self.refined(Method::Lookahead, None));
+        let look_ahead = |most: usize| self.refined(Method::Lookahead, most, None);
+        let mut lookahead =
+            (is_diffuse || self.can_afford_twist()).then(|| look_ahead(LOOKAHEAD_PARTICLES[1]));
         let rival = lookahead.iter().flatten().find(|trial| trial.is_good_at_once());
         let is_settled = is_diffuse || rival.is_some_and(|trial| trial.is_plain);
-        let bootstrap = (!is_settled)
-            .then(|| self.refined(Method::Smc, rival.map(|trial| trial.estimate.log_likelihood)));
+        let level = rival.map(|trial| trial.estimate.log_likelihood);
+        let bootstrap = (!is_settled).then(|| self.refined(Method::Smc, MOST_PARTICLES, level));
+        // A look-ahead with a poor twist gets more particles only if the bootstrap filter is poor too.
+        let is_bootstrap_easy =
+            bootstrap.iter().flatten().any(|trial| trial.is_good() && trial.work() <= PILOT_WORK);
+        if level.is_none() && !is_bootstrap_easy && matches!(lookahead, Some(Ok(_))) {
+            lookahead = Some(look_ahead(MOST_PARTICLES));
+        }
         let winner = match (lookahead, bootstrap) {
             (Some(Ok(lookahead)), Some(Ok(bootstrap))) => {
                 if prefers_bootstrap(&lookahead, &bootstrap) {
