@@ -78,7 +78,7 @@ struct Manual;
 pub use backend::gpu::Adapter;
 pub use data::{Data, DataOptions, Row, RowReader, Split, Transform};
 pub use error::{Error, ErrorKind, Result};
-pub use fit::{Fit, FitOptions, Progress, Schedule};
+pub use fit::{Fit, FitOptions, Profile, Progress, Schedule, Standing, Uncertainty};
 pub use host::summary::Summary;
 pub use model::{Model, Param, Params, Value};
 pub use run::builder::FilterBuilder;

@@ -83,12 +83,14 @@ fn run(folder: &Path, arguments: &[&str]) -> String {
 /// Words and whole numbers must be equal. Other numbers are Monte Carlo estimates, which another
 /// processor's rounding can redraw. The likelihoods shown have standard errors near 0.1, and so get 0.5;
 /// the fitted values move by up to 0.5% between seeds, and get 2%; and a standard error from 8 replicates
-/// gets a factor of 3.
+/// gets a factor of 3. In a row of a fit's table, a number may move by a third of the row's standard error.
 fn is_like(shown: &str, printed: &str) -> bool {
     let [shown, printed] = [shown, printed].map(|line| line.split_whitespace().collect::<Vec<_>>());
     let is_likelihood = matches!(shown.first(), Some(&("bound" | "log-likelihood")));
+    let error = if let [_, _, error, _, "to", _] = shown[..] { error.parse::<f64>().ok() } else { None };
     let agree = |at: usize| match (shown[at].parse::<f64>(), printed[at].parse::<f64>()) {
         (Ok(a), Ok(b)) if at > 0 && shown[at - 1] == "±" => a <= 3.0 * b && b <= 3.0 * a,
+        (Ok(a), Ok(b)) if let Some(error) = error => (a - b).abs() <= error / if at == 2 { 7.0 } else { 3.0 },
         (Ok(a), Ok(b)) if is_likelihood => (a - b).abs() <= 0.5,
         (Ok(a), Ok(b)) if shown[at].contains('.') => (a - b).abs() <= 0.02 * a.abs(),
         _ => shown[at] == printed[at],
@@ -103,6 +105,7 @@ fn a_shown_line_is_unlike_one_with_a_wrong_number() {
         ("sigma 0.221706", "sigma 0.221706", "sigma NaN"),
         ("bound -638.86 ± 0.08", "bound -638.7 ± 0.11", "bound -639.5 ± 0.08"),
         ("bound -638.86 ± 0.08", "bound -638.86 ± 0.05", "bound -638.86 ± 0.00"),
+        ("q 38.1 16.7 16.2 to 89.8", "q 39.0 16.1 16.9 to 88.1", "q 38.1 20.0 16.2 to 89.8"),
         ("steps 100", "steps  100", "steps 101"),
     ] {
         assert!(is_like(shown, redrawn) && !is_like(shown, wrong), "{shown}");
@@ -156,6 +159,11 @@ fn the_readme_works_as_written() {
 #[test]
 fn the_tutorial_works_as_written() {
     follow("docs/tutorial.md");
+}
+
+#[test]
+fn the_page_on_fitting_works_as_written() {
+    follow("docs/fitting.md");
 }
 
 #[test]

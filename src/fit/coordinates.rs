@@ -51,11 +51,9 @@ impl Coordinates {
             match *range {
                 Range::Real => theta.extend(values),
                 Range::Positive => theta.extend(values.iter().map(|value| value.ln())),
-                Range::Interval(low, high) => theta.extend(values.iter().map(|&value| match value {
-                    _ if value <= low => logit(NUDGE, 0.0, 1.0),
-                    _ if value >= high => -logit(NUDGE, 0.0, 1.0),
-                    _ => logit(value, low, high),
-                })),
+                Range::Interval(low, high) => {
+                    theta.extend(values.iter().map(|&value| unconstrain_interval(value, low, high)))
+                }
                 Range::Cholesky => theta.extend(unconstrain_cholesky(values, shape[0])),
             }
         }
@@ -124,7 +122,15 @@ fn logit(value: f64, low: f64, high: f64) -> f64 {
     (value - low).ln() - (high - value).ln()
 }
 
-fn constrain_interval(theta: &mut [f64], low: f64, high: f64, values: &mut [f64]) {
+pub(super) fn unconstrain_interval(value: f64, low: f64, high: f64) -> f64 {
+    match value {
+        _ if value <= low => logit(NUDGE, 0.0, 1.0),
+        _ if value >= high => -logit(NUDGE, 0.0, 1.0),
+        _ => logit(value, low, high),
+    }
+}
+
+pub(super) fn constrain_interval(theta: &mut [f64], low: f64, high: f64, values: &mut [f64]) {
     // Inside in f32 too, where kernels see the value and may flush a subnormal, unless f32 is too coarse for it.
     let above = |end: f64| f64::from((end as f32).next_up().max(end as f32 + f32::MIN_POSITIVE));
     let (least, most) = match (above(low), -above(-high)) {

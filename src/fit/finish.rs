@@ -1,14 +1,15 @@
-//! The end of a fit: a fresh evaluation of its result, and what the user should be told.
+//! The end of training: a fresh evaluation of its result, and what the user should be told.
 
 use super::Fit;
+use super::drive::{Learner, is_due_to_values, save};
 use super::plan::{FEWEST_FINAL_REPLICATES, final_replicates};
-use super::run::{Run, is_due_to_values};
+use super::run::Run;
 use crate::error::{Result, fail};
 use crate::model::{Params, Range};
 use crate::run::estimate::Estimate;
 use crate::run::filter::Filter;
 use crate::settings::Gradient;
-use crate::warning::{Warning, messages};
+use crate::warning::Warning;
 
 /// A fit is far worse than its start when it is lower by this many nats, and four of the start's sds.
 const FAR_WORSE: f64 = 5.0;
@@ -28,7 +29,7 @@ impl Run<'_> {
         {
             // No iteration has tried the very last step.
             self.state.current.copy_from_slice(&self.state.good);
-            self.save()?;
+            save(&self, self.options)?;
             params = self.result();
             outcome = self.evaluate(&mut evaluator, &params);
             self.warn("skipped-steps", "the last step led to unusable values, and was taken back");
@@ -39,17 +40,14 @@ impl Run<'_> {
         self.compare_with_start(&mut evaluator, &estimate)?;
         self.warn_of_setbacks();
         self.warn_if_no_maximum(gradient, &estimate);
+        let learned = self.coordinates.learned(&params).map(|param| param.name.clone()).collect();
         Ok(Fit {
-            learned: self.coordinates.learned(&params).map(|param| param.name.clone()).collect(),
-            params,
-            estimate,
             iterations: self.state.counters.iterations,
             skipped: self.state.counters.skipped,
             interrupted: !self.is_finished(),
-            gradient,
             best_epoch: self.state.counters.best.map(|best| best.epoch),
-            warnings: messages(&self.warnings),
             diagnostics: self.warnings,
+            ..Fit::new(params, learned, estimate, gradient)
         })
     }
 

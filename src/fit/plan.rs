@@ -2,12 +2,10 @@
 
 use rand::Rng;
 
-use super::state::{MODEL, Settings};
+use super::resume::{Settings, settings_of};
 use super::{FitOptions, Schedule};
-use crate::data::Data;
 use crate::error::{Result, fail};
-use crate::limits::MAX_REPLICATES;
-use crate::model::{Param, Range};
+use crate::model::Param;
 use crate::random::{HostRng, Purpose};
 use crate::run::filter::Filter;
 
@@ -39,27 +37,6 @@ impl Plan {
     pub(super) fn new(filter: &Filter, options: &FitOptions) -> Result<Self> {
         let replicates = options.replicates.unwrap_or(1);
         let batch = options.batch.unwrap_or(1).min(filter.data().sequences());
-        if replicates == 0 {
-            fail!(Usage, "the setting `replicates` must be at least 1");
-        }
-        if replicates > MAX_REPLICATES {
-            fail!(
-                Limit,
-                "{replicates} replicates are past the limit of {MAX_REPLICATES}: lower the setting `replicates`"
-            );
-        }
-        if batch == 0 {
-            fail!(Usage, "the setting `batch` must be at least 1");
-        }
-        if let Some(clip) = options.clip.filter(|clip| !(clip.is_finite() && *clip > 0.0)) {
-            fail!(Usage, "the setting `clip` must be a positive number, not {clip}");
-        }
-        if options.resume && options.checkpoint.is_none() {
-            fail!(
-                Usage,
-                "the setting `resume` needs the checkpoint's file: give it with the setting `checkpoint`"
-            );
-        }
         let batches = filter.data().sequences().div_ceil(batch) as u64;
         let proposal_params = filter.has_own_proposal_params();
         let networks = filter.params().iter().any(Param::is_of_network);
@@ -93,55 +70,16 @@ impl Plan {
         })
     }
 
-    /// The learned parameters' start values are left out: a resumed run takes them from the checkpoint.
     pub(super) fn settings(&self, filter: &Filter, options: &FitOptions) -> Settings {
         let schedule = format!("{}{}", self.schedule, if self.stretched { " by default" } else { "" });
-        let settings = [
+        let own = [
             ("the filter", Some(filter.fingerprint())),
-            (MODEL, Some(filter.model_outline())),
-            // Checkpoints hold these keys, so they keep the spelling of flags.
-            ("--seed", Some(filter.seed().to_string())),
-            ("--first-replicate", Some(self.training_from.to_string())),
             ("--schedule", Some(schedule)),
-            ("--replicates", Some(self.replicates.to_string())),
             ("--batch", Some(self.batch.to_string())),
             ("--clip", self.clip.map(|clip| clip.to_string())),
-            ("the data", Some(describe_data(filter.data()))),
-            ("the validation data", options.validation.as_ref().map(describe_data)),
         ];
-        let learnable = filter.learnable();
-        let params = filter.params().iter().zip(learnable).enumerate().map(|(position, (param, learned))| {
-            let role = match param.range {
-                _ if !learned => format!("held at values with checksum {:016x}", checksum(0, &param.values)),
-                Range::Real => "learned".to_owned(),
-                Range::Positive => "learned, positive".to_owned(),
-                Range::Interval(low, high) => format!("learned, in [{low}, {high}]"),
-                Range::Cholesky => "learned, cholesky".to_owned(),
-            };
-            (
-                format!("the parameter `{}`", param.name),
-                format!("number {}, shape {:?}, {role}", position + 1, param.shape),
-            )
-        });
-        settings
-            .into_iter()
-            .filter_map(|(name, value)| Some((name.to_owned(), value?)))
-            .chain(params)
-            .collect()
+        settings_of(filter, options, &own)
     }
-}
-
-fn describe_data(data: &Data) -> String {
-    let sum =
-        (0..data.sequences()).fold(0, |sum, at| checksum(checksum(sum, data.values(at)), data.inputs(at)));
-    format!("{} steps with checksum {sum:016x}", data.steps())
-}
-
-/// Carries `sum` on over the count and bits of `values`, all NaNs alike. Checkpoints hold it: it must not change.
-fn checksum(sum: u64, values: &[f64]) -> u64 {
-    let words = values.iter().map(|value| if value.is_nan() { u64::MAX } else { value.to_bits() });
-    let mix = |sum: u64, word: u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
-    words.fold(mix(sum, values.len() as u64), mix)
 }
 
 /// Puts the sequences in their order for `epoch`: Fisher–Yates on raw bits, which no version of `rand` changes.

@@ -1,21 +1,21 @@
-//! The training loop: steps, recovery from bad ones, validation and checkpoints.
+//! Training by Adam on a schedule: steps, recovery from bad ones, and validation.
 
-use std::ops::ControlFlow;
-use std::time::{Duration, Instant};
+use std::path::Path;
 
 use super::adam::sum_of_squares;
 use super::coordinates::Coordinates;
+use super::drive::{Learner, is_due_to_values};
 use super::plan::{self, Plan};
-use super::state::{Best, Settings, State};
-use super::{FitOptions, Progress, atomic};
-use crate::error::{Error, ErrorKind, Result, fail};
+use super::resume::{Saved, Settings};
+use super::state::{Best, State};
+use super::{FitOptions, Progress, nothing_to_learn};
+use crate::error::{Result, fail};
 use crate::limits::check_memory;
 use crate::model::Params;
 use crate::run::filter::Filter;
 use crate::run::training::Slope;
 use crate::warning::Warning;
 
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 /// Skipped iterations in a row, or halvings of one phase's rate, at which a run gives up.
 const MOST_SETBACKS: u32 = 20;
 /// Good iterations in a row that undo one halving.
@@ -24,7 +24,7 @@ const RECOVERY: u32 = 100;
 const COPIES_IN_MEMORY: usize = 20;
 
 pub(super) struct Run<'a> {
-    options: &'a FitOptions,
+    pub(super) options: &'a FitOptions,
     pub(super) plan: Plan,
     settings: Settings,
     pub(super) filter: Filter,
@@ -40,22 +40,14 @@ pub(super) struct Run<'a> {
     order: Vec<usize>,
 }
 
-/// Whether other values of the parameters might not fail.
-pub(super) fn is_due_to_values(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Numerical | ErrorKind::Model)
-}
-
 impl<'a> Run<'a> {
-    pub(super) fn new(filter: Filter, options: &'a FitOptions) -> Result<Self> {
+    pub(super) fn new(filter: Filter, options: &'a FitOptions, saved: Option<Saved>) -> Result<Self> {
         let plan = Plan::new(&filter, options)?;
         let mut params = filter.params().clone();
         let coordinates = Coordinates::new(&params, &filter.learnable());
         let length = coordinates.length();
         if length == 0 {
-            fail!(
-                Usage,
-                "there is nothing to learn: each parameter is fixed or unused, or the model has none"
-            );
+            return Err(nothing_to_learn());
         }
         check_memory(
             (length * COPIES_IN_MEMORY * size_of::<f64>()) as u64,
@@ -67,16 +59,10 @@ impl<'a> Run<'a> {
         validator.iter_mut().for_each(|validator| validator.set_first_replicate(plan.validation_from));
 
         let settings = plan.settings(&filter, options);
-        let mut state = State::new(coordinates.unconstrain(&params));
-        let mut warnings = Vec::new();
-        match options.checkpoint.as_deref().filter(|_| options.resume) {
-            Some(path) if path.exists() => state = State::load(path, &settings, length, plan.iterations)?,
-            Some(path) => {
-                let message = format!("there was no {} to resume: the run started afresh", path.display());
-                warnings.push(Warning::new("nothing-to-resume", message));
-            }
-            None => {}
-        }
+        let mut state = match saved {
+            Some(saved) => State::load(&saved, &settings, length, plan.iterations)?,
+            None => State::new(coordinates.unconstrain(&params)),
+        };
         coordinates.constrain(&mut state.current, &mut params);
         let mut order = vec![0; filter.data().sequences()];
         plan::shuffle(&mut order, filter.seed(), state.counters.iterations / plan.batches);
@@ -89,105 +75,11 @@ impl<'a> Run<'a> {
             validator,
             coordinates,
             state,
-            warnings,
+            warnings: Vec::new(),
             params,
             slope,
             gradient,
             order,
-        })
-    }
-
-    pub(super) fn is_finished(&self) -> bool {
-        self.state.counters.iterations == self.plan.iterations
-    }
-
-    fn has_stepped(&self) -> bool {
-        self.state.counters.iterations > self.state.counters.skipped
-    }
-
-    /// Runs to the schedule's end, or until `report` breaks, and leaves the checkpoint up to date.
-    pub(super) fn train(&mut self, report: &mut dyn FnMut(&Progress) -> ControlFlow<()>) -> Result<()> {
-        let mut created = None;
-        match self.options.checkpoint.as_deref() {
-            Some(path) if path.exists() => atomic::check_writable(path)?,
-            Some(path) => {
-                self.write_checkpoint()?;
-                created = Some(path);
-            }
-            None => {}
-        }
-        let outcome = self.iterate_all(report);
-        if let Some(path) = created.filter(|_| outcome.is_err() && !self.has_stepped()) {
-            // It holds nothing learned, and would only stand in the way of --resume with mended settings.
-            let _ = std::fs::remove_file(path);
-        }
-        outcome
-    }
-
-    fn iterate_all(&mut self, report: &mut dyn FnMut(&Progress) -> ControlFlow<()>) -> Result<()> {
-        // A run whose device failed during validation still owes it.
-        if self.validate().map_err(|error| self.stop(error))?.is_some() {
-            self.save()?;
-        }
-        let interval = self.options.checkpoint_interval.unwrap_or(CHECKPOINT_INTERVAL);
-        let mut last_saved = Instant::now();
-        while !self.is_finished() {
-            let mut progress = self.iterate().map_err(|error| self.stop(error))?;
-            progress.saved = self.options.checkpoint.is_some()
-                && self.has_stepped()
-                && (self.is_finished() || last_saved.elapsed() >= interval);
-            let stopping = report(&progress).is_break();
-            if progress.saved || stopping {
-                self.save()?;
-                last_saved = Instant::now();
-            }
-            if stopping {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn iterate(&mut self) -> Result<Progress> {
-        let done = self.state.counters.iterations;
-        let (epoch, batch) = (done / self.plan.batches, (done % self.plan.batches) as usize);
-        let (rate, opens_phase) = self.plan.schedule.rate_in(epoch);
-        if batch == 0 {
-            plan::shuffle(&mut self.order, self.filter.seed(), epoch);
-            if opens_phase {
-                self.state.adam.restart();
-                self.state.counters.halvings = 0;
-            }
-        }
-        let learning_rate = rate * 0.5_f64.powf(self.state.counters.halvings.into());
-        let sequences = batch * self.plan.batch..self.order.len().min((batch + 1) * self.plan.batch);
-        let steps = self.order[sequences.clone()].iter().map(|&at| self.filter.data().length(at)).sum();
-
-        let gradient_norm = match self.take_gradient(sequences) {
-            Ok(Some(norm)) => {
-                self.state.counters.first_bound.get_or_insert(self.slope.bound / steps as f64);
-                self.ascend(learning_rate, norm);
-                Some(norm)
-            }
-            Ok(None) => self.skip("the bound or its gradient is not finite").map(|()| None)?,
-            Err(error) if done > 0 && is_due_to_values(&error) => {
-                self.skip(&error.to_string()).map(|()| None)?
-            }
-            Err(error) => return Err(error),
-        };
-        self.state.counters.iterations += 1;
-        Ok(Progress {
-            iteration: done + 1,
-            iterations: self.plan.iterations,
-            epoch: epoch + 1,
-            learning_rate,
-            bound: gradient_norm.map(|_| self.slope.bound),
-            steps,
-            gradient_norm,
-            gradient_variance: gradient_norm.and(self.slope.variance).filter(|variance| variance.is_finite()),
-            validation: self.validate()?,
-            skipped: self.state.counters.skipped,
-            saved: false,
         })
     }
 
@@ -277,23 +169,6 @@ impl<'a> Run<'a> {
         Ok(per_step)
     }
 
-    /// A failure of the device spoils nothing learned, so that is saved. A run gone astray keeps its last file.
-    fn stop(&self, error: Error) -> Error {
-        let Some(path) = self.options.checkpoint.as_deref().filter(|_| self.has_stepped()) else {
-            return error;
-        };
-        let path = path.display();
-        let ending = if is_due_to_values(&error) {
-            format!("the checkpoint {path} is as it was last written")
-        } else {
-            match self.save() {
-                Ok(()) => format!("the run is saved in {path}: go on with the setting `resume`"),
-                Err(cause) => format!("the run could not be saved either: {cause}"),
-            }
-        };
-        error.reworded(|message| format!("{message}\n{ending}"))
-    }
-
     pub(super) fn params_at(&self, theta: &[f64]) -> Params {
         let mut params = self.params.clone();
         self.coordinates.constrain(&mut theta.to_vec(), &mut params);
@@ -309,14 +184,67 @@ impl<'a> Run<'a> {
             None => good,
         })
     }
+}
 
-    /// An existing file is not replaced before there is something to put in its place.
-    pub(super) fn save(&self) -> Result<()> {
-        if self.has_stepped() { self.write_checkpoint() } else { Ok(()) }
+impl Learner for Run<'_> {
+    fn iterate(&mut self) -> Result<Progress> {
+        let done = self.state.counters.iterations;
+        let (epoch, batch) = (done / self.plan.batches, (done % self.plan.batches) as usize);
+        let (rate, opens_phase) = self.plan.schedule.rate_in(epoch);
+        if batch == 0 {
+            plan::shuffle(&mut self.order, self.filter.seed(), epoch);
+            if opens_phase {
+                self.state.adam.restart();
+                self.state.counters.halvings = 0;
+            }
+        }
+        let learning_rate = rate * 0.5_f64.powf(self.state.counters.halvings.into());
+        let sequences = batch * self.plan.batch..self.order.len().min((batch + 1) * self.plan.batch);
+        let steps = self.order[sequences.clone()].iter().map(|&at| self.filter.data().length(at)).sum();
+
+        let gradient_norm = match self.take_gradient(sequences) {
+            Ok(Some(norm)) => {
+                self.state.counters.first_bound.get_or_insert(self.slope.bound / steps as f64);
+                self.ascend(learning_rate, norm);
+                Some(norm)
+            }
+            Ok(None) => self.skip("the bound or its gradient is not finite").map(|()| None)?,
+            Err(error) if done > 0 && is_due_to_values(&error) => {
+                self.skip(&error.to_string()).map(|()| None)?
+            }
+            Err(error) => return Err(error),
+        };
+        self.state.counters.iterations += 1;
+        Ok(Progress {
+            iteration: done + 1,
+            iterations: self.plan.iterations,
+            epoch: epoch + 1,
+            learning_rate,
+            bound: gradient_norm.map(|_| self.slope.bound),
+            steps,
+            gradient_norm,
+            gradient_variance: gradient_norm.and(self.slope.variance).filter(|variance| variance.is_finite()),
+            validation: self.validate()?,
+            skipped: self.state.counters.skipped,
+            saved: false,
+            is_open_ended: false,
+        })
     }
 
-    fn write_checkpoint(&self) -> Result<()> {
-        let Some(path) = self.options.checkpoint.as_deref() else { return Ok(()) };
+    fn is_finished(&self) -> bool {
+        self.state.counters.iterations == self.plan.iterations
+    }
+
+    fn has_stepped(&self) -> bool {
+        self.state.counters.iterations > self.state.counters.skipped
+    }
+
+    /// A run whose device failed during validation still owes it.
+    fn catch_up(&mut self) -> Result<bool> {
+        Ok(self.validate()?.is_some())
+    }
+
+    fn write_checkpoint(&self, path: &Path) -> Result<()> {
         let result = self.result();
         // Such values would make the file unreadable. They fail the next iterations, and are then taken back.
         if result

@@ -238,7 +238,7 @@ fn a_checkpoint_of_format_1_opens_whole() {
     assert!((value(&checkpoint.params, "mu") - 1000.5).abs() < 1e-6);
     assert!((value(&checkpoint.params, "sigma") - 5.0 * (-0.5_f64).exp()).abs() < 1e-6);
     let settings = serde_json::from_value(checkpoint.resume.unwrap()["settings"].take()).unwrap();
-    let state = state::State::load(path, &settings, 2, 3).unwrap();
+    let state = state::State::load(&Saved::read(path).unwrap(), &settings, 2, 3).unwrap();
     assert_eq!((state.counters.iterations, state.adam.steps, state.counters.best.unwrap().epoch), (1, 1, 1));
     assert_eq!((state.start[0], state.good[0], &state.best), (1000.0, 1000.0, &state.current));
     // The gradient in mu was 6 × 3 / 25.

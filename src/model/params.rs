@@ -88,6 +88,11 @@ impl Param {
         self.fixed
     }
 
+    /// The name of one value, such as `A[0][1]`.
+    pub(crate) fn label(&self, at: usize) -> String {
+        format!("{}{}", self.name, subscripts(&self.shape, at))
+    }
+
     /// No name in `[params]` may have a dot.
     pub(crate) fn is_of_network(&self) -> bool {
         self.name.contains('.')

@@ -74,7 +74,7 @@ impl<'a> EstimateReport<'a> {
     }
 
     /// The text, without the gradient.
-    pub(super) fn summary(&self) -> String {
+    pub(super) fn summary(&self, aic: Option<f64>) -> String {
         let estimate = self.estimate;
         let mut rows = Vec::new();
         let mut row = |label: &str, text: String| rows.push([label.to_owned(), text]);
@@ -92,6 +92,7 @@ impl<'a> EstimateReport<'a> {
             let particles = counted(estimate.particles as u64, "particle");
             method = format!("{method}, {particles}, {}", counted(estimate.replicates as u64, "replicate"));
         }
+        aic.into_iter().for_each(|aic| row("AIC", nats(aic)));
         let mut extent = counted(estimate.steps as u64, "step");
         if estimate.sequences > 1 {
             extent = format!("{extent} in {} sequences", estimate.sequences);
@@ -114,7 +115,7 @@ impl Serialize for EstimateReport<'_> {
 
 impl fmt::Display for EstimateReport<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(&self.summary())?;
+        out.write_str(&self.summary(None))?;
         if let Some(gradient) = &self.estimate.gradient {
             let of = if self.is_of_likelihood() { "log p(y)" } else { "the bound" };
             let heading = format!("gradient of {of} ({})", self.estimator());

@@ -9,7 +9,8 @@ use serde_json::json;
 use super::EstimateReport;
 use super::format::{aligned, counted, duration, nats, param_lines, with_error};
 use super::plot::{self, Figure, TrainingPoint};
-use crate::{Estimate, Fit, Param, Split};
+use super::uncertainty;
+use crate::{Estimate, Fit, Method, Param, Profile, Split};
 
 /// A [`Fit`] that displays as the text of `vmpf fit`, serializes as its JSON, and draws its plot.
 ///
@@ -20,12 +21,19 @@ pub struct FitReport<'a> {
     estimate: EstimateReport<'a>,
     elapsed: Option<Duration>,
     scores: Vec<(Split, &'a Estimate)>,
+    profiles: Vec<&'a Profile>,
 }
 
 impl<'a> FitReport<'a> {
     /// The report of a filter with the default seed and first replicate.
     pub fn new(fit: &'a Fit) -> Self {
-        Self { fit, estimate: EstimateReport::new(&fit.estimate), elapsed: None, scores: Vec::new() }
+        Self {
+            fit,
+            estimate: EstimateReport::new(&fit.estimate),
+            elapsed: None,
+            scores: Vec::new(),
+            profiles: Vec::new(),
+        }
     }
 
     /// Records the seed that the filter had.
@@ -53,6 +61,13 @@ impl<'a> FitReport<'a> {
         self
     }
 
+    /// Adds a profile likelihood.
+    #[must_use]
+    pub fn profile(mut self, profile: &'a Profile) -> Self {
+        self.profiles.push(profile);
+        self
+    }
+
     /// Draws the bound over the iterations of `history`, and the validation score if there is one.
     pub fn figure(&self, title: &str, history: &[TrainingPoint]) -> Figure {
         plot::training(title.into(), self.fit, history)
@@ -66,7 +81,7 @@ impl Serialize for FitReport<'_> {
         object["iterations"] = json!(fit.iterations);
         object["skipped"] = json!(fit.skipped);
         object["fit_seconds"] = json!(self.elapsed.map(|elapsed| elapsed.as_secs_f64()));
-        object["estimator"] = json!(fit.gradient.to_string());
+        object["estimator"] = json!(gradient_name(fit));
         object["best_epoch"] = json!(fit.best_epoch);
         for (split, estimate) in &self.scores {
             object["splits"][split.to_string()] = json!({
@@ -76,9 +91,22 @@ impl Serialize for FitReport<'_> {
             });
         }
         object["params"] = json!(fit.params);
+        object["converged"] = json!(fit.converged);
+        object["aic"] = json!(fit.aic);
+        uncertainty::add_keys(&mut object, fit);
+        for profile in &self.profiles {
+            object["profiles"][&profile.name] = json!({
+                "values": profile.values,
+                "log_likelihoods": profile.log_likelihoods,
+                "interval": profile.interval,
+            });
+        }
+        object["notes"] = json!(fit.notes);
+        let of_profiles = self.profiles.iter().flat_map(|profile| &profile.diagnostics);
         let of_estimate =
             fit.estimate.diagnostics.iter().filter(|warning| !fit.diagnostics.contains(warning));
-        object["warnings"] = json!(fit.diagnostics.iter().chain(of_estimate).collect::<Vec<_>>());
+        object["warnings"] =
+            json!(fit.diagnostics.iter().chain(of_estimate).chain(of_profiles).collect::<Vec<_>>());
         object.serialize(serializer)
     }
 }
@@ -86,7 +114,17 @@ impl Serialize for FitReport<'_> {
 impl fmt::Display for FitReport<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let fit = self.fit;
-        write!(out, "Fitted in {} with the {} gradient", counted(fit.iterations, "iteration"), fit.gradient)?;
+        let outcome = match fit.converged {
+            Some(true) => "Converged in",
+            Some(false) => "Not converged after",
+            None => "Fitted in",
+        };
+        write!(
+            out,
+            "{outcome} {} with the {} gradient",
+            counted(fit.iterations, "iteration"),
+            gradient_name(fit)
+        )?;
         if let Some(elapsed) = self.elapsed {
             write!(out, " ({})", duration(elapsed.as_secs_f64()))?;
         }
@@ -96,7 +134,7 @@ impl fmt::Display for FitReport<'_> {
         if let Some(epoch) = fit.best_epoch {
             write!(out, "; kept epoch {epoch}, the best on the valid split")?;
         }
-        write!(out, ".\n\n{}", self.estimate.summary())?;
+        write!(out, ".\n\n{}", self.estimate.summary(fit.aic))?;
         if !self.scores.is_empty() {
             let mut rows = vec![["split", "nats per step", "bound"].map(String::from)];
             rows.extend(self.scores.iter().map(|(split, estimate)| {
@@ -110,6 +148,14 @@ impl fmt::Display for FitReport<'_> {
             false if fit.learned.iter().any(|name| name == param.name()) => "",
             false => "(not learned)",
         };
-        write!(out, "\n{}", param_lines("value", fit.params.iter(), remark))
+        match fit.uncertainties.is_empty() {
+            true => write!(out, "\n{}", param_lines("value", fit.params.iter(), remark))?,
+            false => write!(out, "\n{}", uncertainty::table(fit))?,
+        }
+        self.profiles.iter().try_for_each(|profile| write!(out, "\n{}", uncertainty::profile_lines(profile)))
     }
+}
+
+pub(super) fn gradient_name(fit: &Fit) -> String {
+    if fit.estimate.method == Method::Kalman { "exact".to_owned() } else { fit.gradient.to_string() }
 }

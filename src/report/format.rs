@@ -64,7 +64,7 @@ pub fn aligned<const N: usize>(left: usize, rows: &[[String; N]]) -> String {
     rows.iter().map(line).collect()
 }
 
-fn describe(shape: &[usize], values: &[f64]) -> String {
+pub(super) fn describe(shape: &[usize], values: &[f64]) -> String {
     if values.len() <= LONGEST_LISTED {
         return nested(shape, values);
     }

@@ -40,6 +40,16 @@ macro_rules! entry {
 
 const GALLERY: &[GalleryEntry] = &[
     entry!("nile", "a drifting level: the Nile's annual flow", Sample::Real(embedded!("data/nile.csv"))),
+    entry!(
+        "airline",
+        "a level, a slope and a season: airline passengers",
+        Sample::Real(embedded!("data/airline.csv"))
+    ),
+    entry!(
+        "van_drivers",
+        "counts with a season and a law: van drivers killed",
+        Sample::Real(embedded!("data/van_drivers.csv"))
+    ),
     entry!("seasonal", "a trend with seasons", Sample::Simulated(embedded!("data/seasonal.csv"))),
     entry!("counts", "Poisson counts with an input column", Sample::Simulated(embedded!("data/counts.csv"))),
     entry!("bearings", "tracking from bearings alone", Sample::Simulated(embedded!("data/bearings.csv"))),

@@ -29,6 +29,7 @@ mod plot;
 mod simulation;
 mod states;
 mod table;
+mod uncertainty;
 
 pub use estimate::EstimateReport;
 pub use fit::FitReport;

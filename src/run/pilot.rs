@@ -23,6 +23,8 @@ const TOLERABLE: f64 = 0.45;
 /// The operations that one pilot run, and the chosen one, may take over `REPLICATES` replicates.
 const PILOT_WORK: f64 = 2.5e9;
 const CHOSEN_WORK: f64 = 1.5e10;
+/// The same for one run of a fit's pilot.
+const QUICK_WORK: f64 = 2e8;
 /// More particles are not tried if it would take this many times more than can be afforded.
 const HOPELESS: f64 = 16.0;
 /// The most by which one pilot run multiplies the particles of the last.
@@ -162,13 +164,22 @@ impl Filter {
 
     /// Chooses at the present parameters. A number of particles that the caller gave is kept.
     pub(crate) fn pilot(&self) -> Result<Verdict> {
-        if self.problem.traits.is_linear_gaussian {
-            return self.linear_pilot();
-        }
-        self.particle_pilot()
+        self.pilot_within(PILOT_WORK)
     }
 
-    fn linear_pilot(&self) -> Result<Verdict> {
+    fn pilot_within(&self, work: f64) -> Result<Verdict> {
+        if self.problem.traits.is_linear_gaussian {
+            return self.linear_pilot(work);
+        }
+        self.particle_pilot(work)
+    }
+
+    /// For a fit, which asks again as it moves, and finds its own number of particles.
+    pub(crate) fn quick_pilot(&self) -> Result<Choice> {
+        Ok(self.pilot_within(QUICK_WORK)?.choice)
+    }
+
+    fn linear_pilot(&self, work: f64) -> Result<Verdict> {
         let exact = Choice { method: Method::Kalman, particles: None, precision: self.choices.precision };
         let log_likelihood = self.pilot_filter(exact)?.bound(1)?.log_likelihood;
         let kalman = Verdict { choice: exact, sd: 0.0, log_likelihood };
@@ -194,22 +205,22 @@ impl Filter {
                 ..kalman
             });
         }
-        let particles = wants_particles.then(|| self.particle_pilot().ok()).flatten();
+        let particles = wants_particles.then(|| self.particle_pilot(work).ok()).flatten();
         let serves = |verdict: &Verdict| {
             verdict.sd <= TOLERABLE && (verdict.log_likelihood - log_likelihood).abs() < 1.0
         };
         Ok(particles.filter(serves).unwrap_or(kalman))
     }
 
-    fn particle_pilot(&self) -> Result<Verdict> {
+    fn particle_pilot(&self, work: f64) -> Result<Verdict> {
         let is_diffuse = self.problem.traits.is_diffuse;
-        let look_ahead = |most: usize| self.refined(Method::Lookahead, most, None);
+        let look_ahead = |most: usize| self.refined(Method::Lookahead, most, None, work);
         let mut lookahead =
             (is_diffuse || self.can_afford_twist()).then(|| look_ahead(LOOKAHEAD_PARTICLES[1]));
         let rival = lookahead.iter().flatten().find(|trial| trial.is_good_at_once());
         let is_settled = is_diffuse || rival.is_some_and(|trial| trial.is_plain);
         let level = rival.map(|trial| trial.estimate.log_likelihood);
-        let bootstrap = (!is_settled).then(|| self.refined(Method::Smc, MOST_PARTICLES, level));
+        let bootstrap = (!is_settled).then(|| self.refined(Method::Smc, MOST_PARTICLES, level, work));
         // A look-ahead with a poor twist gets more particles only if the bootstrap filter is poor too.
         let is_bootstrap_easy =
             bootstrap.iter().flatten().any(|trial| trial.is_good() && trial.work() <= PILOT_WORK);
@@ -245,7 +256,7 @@ impl Filter {
 
     /// Runs `method` with more and more particles, up to `most`, until its sd is tolerable or that is out of reach.
     /// `rival` is the log-likelihood of a good look-ahead, which this run only has to check.
-    fn refined(&self, method: Method, most: usize, rival: Option<f64>) -> Result<Trial> {
+    fn refined(&self, method: Method, most: usize, rival: Option<f64>, work: f64) -> Result<Trial> {
         let ([usual, _], replicates) = if method == Method::Lookahead {
             (LOOKAHEAD_PARTICLES, 2 * REPLICATES)
         } else {
@@ -256,7 +267,7 @@ impl Filter {
         let plan = self.pilot_filter(choice)?.plan.expect("a particle method has a plan");
         let particle_work = plan.particle_step_work() * (self.data.steps() * REPLICATES) as f64;
         let is_plain = plan.local.as_ref().is_some_and(|local| local.is_plain);
-        let mut particles = usual.min(power_of_two_below(PILOT_WORK / particle_work));
+        let mut particles = usual.min(power_of_two_below(work / particle_work));
         loop {
             choice.particles = Some(particles);
             let estimate = self.pilot_filter(choice)?.bound(replicates)?;
@@ -272,7 +283,7 @@ impl Filter {
             let needed = trial.needed(TOLERABLE);
             let is_check = rival.is_some_and(|rival| trial.estimate.log_likelihood < rival + HINT_OF_A_MODE);
             let is_done = if is_check { sd <= SD_OF_A_CHECK } else { sd <= TOLERABLE && !trial.is_thin() };
-            let budget = PILOT_WORK * if is_check { SHARE_OF_A_CHECK } else { 1.0 };
+            let budget = work * if is_check { SHARE_OF_A_CHECK } else { 1.0 };
             let is_hopeless = needed > HOPELESS * trial.affordable(CHOSEN_WORK) as f64;
             let growth = if trial.is_thin() { GROWTH } else { (3.0 * needed / particles as f64).min(GROWTH) };
             let more = power_of_two_below(growth * particles as f64).min(trial.affordable(budget)).min(most);

@@ -1,5 +1,6 @@
 //! What a fit asks of a filter.
 
+use super::estimate::log_mean_exp;
 use super::filter::{Filter, check_replicates};
 use crate::data::Data;
 use crate::error::{Result, fail};
@@ -7,7 +8,7 @@ use crate::host::kalman::Kalman;
 use crate::model::Params;
 use crate::model::formula::Expr;
 use crate::model::spec::Start;
-use crate::settings::{Choices, Gradient, Method, Resampling};
+use crate::settings::{Choices, Gradient, Method, Resampling, Settings};
 
 const SCORE_PARTICLES: usize = 256;
 const PROPOSAL_PARTICLES: usize = 16;
@@ -36,6 +37,8 @@ impl Filter {
         let has_score = matches!(method, Method::Mpf | Method::Smc | Method::Tmc) && traits.has_mixture();
         let gradient = match self.choices.gradient {
             Some(chosen) => chosen,
+            None if method == Method::Lookahead => Gradient::Path,
+            None if method == Method::Kalman => Gradient::Score,
             None if has_score && !traits.has_own_params => Gradient::Score,
             None if method == Method::Mpf && self.settings.resampling == Resampling::InverseCdf => {
                 Gradient::Unbiased
@@ -120,18 +123,7 @@ impl Filter {
 
     /// The settings and formulas that a resumed fit must share. Checkpoints hold this text, so it must not change.
     pub(crate) fn fingerprint(&self) -> String {
-        let (settings, spec) = (&self.settings, self.problem.model.spec());
-        let (crate::model::spec::Start::Initial(start) | crate::model::spec::Start::Origin(start)) =
-            &spec.start;
-        let formulas =
-            [start, &spec.transition, &spec.observation].into_iter().chain(self.problem.proposal());
-        let formulas = formulas.chain(spec.lets.iter().map(|(_, formula)| formula));
-        let mut texts: Vec<String> =
-            formulas.map(|formula| spec.source.text(formula.span).split_whitespace().collect()).collect();
-        texts.extend(spec.diffuse.iter().map(|(k, _)| format!("diffuse:{k}")));
-        texts.extend(
-            spec.networks.iter().map(|network| format!("{}:{}", network.name, network.activation as u8)),
-        );
+        let settings = &self.settings;
         format!(
             "method {}, particles {}, resampling {}, ess-threshold {}, permutations {}, epsilon {}, tolerance {}, \
              gradient {}, precision {}, proposal {}, formulas {}",
@@ -145,8 +137,35 @@ impl Filter {
             settings.gradient.unwrap_or(Gradient::Biased),
             settings.precision,
             self.problem.proposal_name(),
-            texts.join(";"),
+            self.formula_texts(),
         )
+    }
+
+    /// The same for a climb, which chooses whatever the caller did not.
+    pub(crate) fn fingerprint_as_asked(&self) -> String {
+        let Settings { method, resampling, ess_threshold, precision, .. } = self.settings;
+        let particles = self.choices.particles.map_or("as needed".to_owned(), |count| count.to_string());
+        format!(
+            "method {method}, particles {particles}, resampling {resampling}, ess-threshold {ess_threshold}, \
+             precision {precision}, formulas {}",
+            self.formula_texts()
+        )
+    }
+
+    fn formula_texts(&self) -> String {
+        let spec = self.problem.model.spec();
+        let (crate::model::spec::Start::Initial(start) | crate::model::spec::Start::Origin(start)) =
+            &spec.start;
+        let formulas =
+            [start, &spec.transition, &spec.observation].into_iter().chain(self.problem.proposal());
+        let formulas = formulas.chain(spec.lets.iter().map(|(_, formula)| formula));
+        let mut texts: Vec<String> =
+            formulas.map(|formula| spec.source.text(formula.span).split_whitespace().collect()).collect();
+        texts.extend(spec.diffuse.iter().map(|(k, _)| format!("diffuse:{k}")));
+        texts.extend(
+            spec.networks.iter().map(|network| format!("{}:{}", network.name, network.activation as u8)),
+        );
+        texts.join(";")
     }
 
     /// Each formula under its role or name, which `fingerprint` leaves out. Checkpoints hold this text too.
@@ -159,6 +178,32 @@ impl Filter {
         lets.sort();
         let inputs = spec.data.inputs.join(" ");
         format!("state {}, {start}, inputs [{inputs}], {}", self.problem.sizes.state, lets.join(", "))
+    }
+
+    /// The log of the mean of p̂, and the gradient with each replicate weighed by its p̂, summed over `sequences`.
+    /// Both are consistent as the replicates grow, whatever N is: a run that lost the state hardly counts.
+    pub(crate) fn weighed_slope(
+        &mut self,
+        params: &Params,
+        sequences: &[usize],
+        first_replicate: u64,
+        replicates: usize,
+    ) -> Result<Slope> {
+        check_replicates(replicates)?;
+        let gradient = params.iter().map(|param| vec![0.0; param.values.len()]).collect();
+        let mut slope = Slope { bound: 0.0, gradient, variance: None };
+        for &sequence in sequences {
+            let runs = self.run(&vec![params; replicates], &[sequence], first_replicate, 1, true)?;
+            let mean = log_mean_exp(&runs.iter().map(|run| run.log_estimates[0]).collect::<Vec<_>>());
+            slope.bound += mean;
+            for run in runs {
+                let weight = (run.log_estimates[0] - mean).exp() / replicates as f64;
+                for (sums, values) in slope.gradient.iter_mut().zip(run.gradient) {
+                    sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += weight * value);
+                }
+            }
+        }
+        Ok(slope)
     }
 
     /// The bound and gradient at `params`, summed over `sequences` and averaged over the replicates.

@@ -17,6 +17,7 @@ mod fitting;
 mod gradients;
 mod likelihood;
 mod lookahead;
+mod maxima;
 mod reference;
 mod residuals;
 mod rooms;

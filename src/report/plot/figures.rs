@@ -171,13 +171,22 @@ pub(in crate::report) fn training(title: String, fit: &Fit, history: &[TrainingP
         panels.push(panel("Validation (nats a step)", 150.0, vec![curve("", ORANGE, Style::Line, scores)]));
     }
     let result = &fit.estimate;
-    let subtitle = format!(
-        "Trained with the {} gradient; final bound {} by {} with {}",
-        fit.gradient,
-        with_error(result.bound, result.standard_error),
-        result.method,
-        counted(result.particles as u64, "particle"),
-    );
+    let subtitle = match fit.converged {
+        Some(converged) => format!(
+            "{} with the {} gradient; log-likelihood {} by {}",
+            if converged { "Converged" } else { "Not converged" },
+            crate::report::fit::gradient_name(fit),
+            crate::report::format::nats(result.log_likelihood),
+            result.method,
+        ),
+        None => format!(
+            "Trained with the {} gradient; final bound {} by {} with {}",
+            fit.gradient,
+            with_error(result.bound, result.standard_error),
+            result.method,
+            counted(result.particles as u64, "particle"),
+        ),
+    };
     Figure { title, subtitle, x_label: "iteration".into(), x_scale: Scale::Whole, columns: 1, panels }
 }
 

@@ -94,14 +94,17 @@ impl Checkpoint {
         if just_saved || self.unpublished {
             self.publish()?;
         }
-        outcome.map_err(|error| {
-            let (Some(scratch), Some((_, target))) = (&self.scratch, &self.target) else {
-                return error.into();
-            };
-            let name = self.source.as_ref().filter(|_| !self.has_published && !just_saved).unwrap_or(target);
-            let message = error.to_string().replace(&*scratch.to_string_lossy(), &name.to_string_lossy());
-            if error.kind() == ErrorKind::Usage { Usage(message).into() } else { anyhow!(message) }
-        })
+        outcome.map_err(|error| self.reworded(error, just_saved))
+    }
+
+    /// The error, with the file that the user named in place of the scratch file.
+    pub(super) fn reworded(&self, error: vmpf::Error, just_saved: bool) -> anyhow::Error {
+        let (Some(scratch), Some((_, target))) = (&self.scratch, &self.target) else {
+            return error.into();
+        };
+        let name = self.source.as_ref().filter(|_| !self.has_published && !just_saved).unwrap_or(target);
+        let message = error.to_string().replace(&*scratch.to_string_lossy(), &name.to_string_lossy());
+        if error.kind() == ErrorKind::Usage { Usage(message).into() } else { anyhow!(message) }
     }
 
     pub(super) fn how_to_resume(&self) -> String {

@@ -1,4 +1,4 @@
-//! `vmpf fit`: training, with its progress, history and checkpoints.
+//! `vmpf fit`: a climb to the maximum, or training, with its progress, history and checkpoints.
 
 mod checkpoint;
 mod history;
@@ -12,11 +12,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use vmpf::report::FitReport;
 use vmpf::report::internal::counted;
-use vmpf::{ErrorKind, FilterBuilder, FitOptions, Gradient, Progress, Schedule};
+use vmpf::{ErrorKind, FilterBuilder, FitOptions, Gradient, Method, Model, Progress, Schedule};
 
 use crate::console;
 use crate::options::{
-    DataFlags, DeviceFlags, MethodFlags, ParamFlags, count, given, keyword, positive, seconds,
+    DataFlags, DeviceFlags, MethodFlags, ParamFlags, announce_choice, count, given, keyword, positive,
+    seconds,
 };
 use crate::output::Files;
 use crate::plot::{self, PlotFile};
@@ -30,6 +31,7 @@ use watch::Meter;
 const EXAMPLES: &str = "\
 Examples:
   vmpf fit nile.toml nile.csv -o nile.safetensors --plot fit.png
+  vmpf fit nile.toml nile.csv --profile q
   vmpf fit volatility.toml volatility.csv -n 4 --schedule 0.01x10000,0.001x10000 -o v.safetensors
   vmpf fit volatility.toml volatility.csv -n 4 --schedule 0.01x10000,0.001x10000 -o v.safetensors --resume
   vmpf fit volatility.toml volatility.csv -n 4 --params v.safetensors --gradient unbiased -o u.safetensors";
@@ -41,10 +43,10 @@ pub(crate) struct Args {
     model: PathBuf,
     /// The observations: a table, an .npy array or a piano-roll JSON file
     data: PathBuf,
-    /// Number of particles [default: 256, or 16 when the proposal has parameters of its own]
+    /// Number of particles [default: as needed; with Adam 256, or 16 when the proposal has parameters of its own]
     #[arg(short = 'n', long, value_name = "N", value_parser = count)]
     particles: Option<usize>,
-    /// Independent runs behind each gradient [default: 1]
+    /// Independent runs behind each gradient [default: as needed; with Adam 1]
     #[arg(long, value_name = "COUNT", value_parser = count)]
     replicates: Option<usize>,
     /// The estimator [default: score, or biased when the proposal has parameters of its own]
@@ -53,7 +55,10 @@ pub(crate) struct Args {
     /// Hold these parameters or networks at their starting values
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     fix: Vec<String>,
-    /// Learning rate x epochs, phase by phase, such as 0.01x10000,0.001x10000
+    /// Give the profile likelihood of one value, such as q or mu[0], and its 95% interval; may be repeated
+    #[arg(long, value_name = "NAME")]
+    profile: Vec<String>,
+    /// Train by Adam: learning rate x epochs, phase by phase, such as 0.01x10000,0.001x10000
     #[arg(long, value_name = "PHASES", value_parser = |text: &str| text.parse::<Schedule>().map(|_| text.to_owned()))]
     schedule: Vec<String>,
     /// Scale down a gradient whose norm is above NORM
@@ -90,6 +95,16 @@ pub(crate) struct Args {
     json: bool,
 }
 
+impl Args {
+    fn is_bare(&self, model: &Model) -> bool {
+        let is_tuned = self.particles.or(self.batch).is_some()
+            || self.gradient.is_some()
+            || self.clip.is_some()
+            || !self.schedule.is_empty();
+        !is_tuned && self.method.is_bare(model)
+    }
+}
+
 pub(crate) fn run(args: &Args) -> Result<()> {
     let model = args.params.model(&args.model, &args.fix)?;
     let mut files =
@@ -109,6 +124,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     args.method.note_unused(args.particles.is_some(), &args.device);
     let builder =
         args.method.apply(engine.filter(&model, &splits.training), args.particles, args.params.seed);
+    let builder = given(builder, args.is_bare(&model).then_some(Method::Auto), FilterBuilder::method);
     let mut filter = given(builder, args.gradient, FilterBuilder::gradient).build()?;
 
     let mut options = FitOptions::default();
@@ -122,6 +138,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     options.checkpoint = checkpoint.working_path();
     options.checkpoint_interval = args.checkpoint_every;
     options.resume = args.resume.is_some();
+    for name in &args.profile {
+        filter.check_profile(&options, name).map_err(|error| checkpoint.reworded(error, false))?;
+    }
 
     let signals = Signals::catch()?;
     let mut meter = Meter::new(splits.training.sequences() > 1);
@@ -155,6 +174,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let fit = checkpoint.close(outcome, just_saved)?;
     signals.release();
 
+    announce_choice(fit.estimate.choice, &model);
+    fit.notes.iter().for_each(console::note);
     args.device.announce(&fit.estimate.device);
     warnings.add_fit(&fit);
     if let Some(error) = write_failure.or(logged.err()) {
@@ -166,9 +187,17 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     console::note(checkpoint.how_to_use());
 
     let scores = splits.evaluate(args, &engine, &model, &fit)?;
+    // A fit that has not converged has said so, and its result is still worth showing.
+    let names = if fit.converged == Some(true) { &args.profile[..] } else { &[] };
+    if names.len() < args.profile.len() {
+        warnings.add_own("no-profile", "there is no profile, since the fit has not converged".into());
+    }
+    let profiles = names.iter().map(|name| filter.profile(&fit, name)).collect::<Result<Vec<_>, _>>()?;
+    profiles.iter().for_each(|profile| warnings.add(&profile.diagnostics));
     let report = FitReport::new(&fit).seed(args.params.seed).elapsed(elapsed);
     let report = given(report, args.method.first_replicate, FitReport::first_replicate);
     let report = scores.iter().fold(report, |report, (split, score)| report.split(*split, score));
+    let report = profiles.iter().fold(report, FitReport::profile);
     output.write(|out| match args.json {
         true => Ok(writeln!(out, "{}", warnings.attached_to(&report))?),
         false => Ok(write!(out, "{report}")?),

@@ -56,8 +56,9 @@ impl Splits {
     ) -> Result<Vec<(Split, Estimate)>> {
         let mut flags = args.method.clone();
         if flags.method == Some(Method::Dpf) {
-            (flags.method, flags.epsilon, flags.tolerance) = (Some(Method::Smc), None, None);
+            (flags.epsilon, flags.tolerance) = (None, None);
         }
+        flags.method = Some(fit.estimate.method);
         if fit.gradient == Gradient::Unbiased && fit.estimate.method == Method::Mpf {
             flags.resampling.get_or_insert(Resampling::Multinomial);
         }

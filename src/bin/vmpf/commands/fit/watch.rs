@@ -48,6 +48,14 @@ impl Meter {
         }
         self.shown_at = now;
 
+        if progress.is_open_ended {
+            let height = progress.bound.map(|bound| format!(", log-likelihood {}", rounded(bound, 6)));
+            return self.put(
+                progress.iteration,
+                None,
+                format!("{}{}", progress.iteration, height.unwrap_or_default()),
+            );
+        }
         let mut parts = vec![format!("{}/{}", progress.iteration, progress.iterations)];
         if self.weight > 0.0 {
             let unit = if self.per_step { " a step" } else { "" };
@@ -59,13 +67,21 @@ impl Meter {
         parts.extend(left.ok().map(|left| format!("{} left", HumanDuration(left))));
         parts.extend(self.validation.map(|score| format!("valid {}", rounded(score, 4))));
         parts.extend((progress.skipped > 0).then(|| format!("{} skipped", progress.skipped)));
-        match &self.bar {
-            Some(bar) => {
-                bar.set_length(progress.iterations);
-                bar.set_position(progress.iteration);
-                bar.set_message(parts.join(", "));
+        self.put(progress.iteration, Some(progress.iterations), parts.join(", "));
+    }
+
+    fn put(&self, done: u64, all: Option<u64>, text: String) {
+        match (&self.bar, all) {
+            (Some(bar), Some(all)) => {
+                bar.set_length(all);
+                bar.set_position(done);
+                bar.set_message(text);
             }
-            None => console::say(format_args!("iteration {}", parts.join(", "))),
+            (Some(bar), None) => {
+                bar.set_style(ProgressStyle::default_spinner());
+                bar.set_message(format!("iteration {text}"));
+            }
+            (None, _) => console::say(format_args!("iteration {text}")),
         }
     }
 
