@@ -39,10 +39,10 @@ const FEWEST_PARTICLES: usize = 16;
 const MOST_PARTICLES: usize = 1 << 20;
 /// A bootstrap estimate is this many nats over the truth with a chance of e⁻⁴ at most, however it varies.
 const SURELY_HIGHER: f64 = 4.0;
-/// Beside a good look-ahead, a bootstrap filter that is not this much higher gets no more particles once its sd
-/// is this small, and never more than this share of the pilot's work.
+/// Beside a good look-ahead, the bootstrap filter aims for this sd, which shows a bias of a few tenths of a nat.
+/// Unless it is this much the higher, it gets only this share of the pilot's work.
+const SD_OF_A_CHECK: f64 = 0.1;
 const HINT_OF_A_MODE: f64 = 0.2;
-const SD_OF_A_CHECK: f64 = 1.0;
 const SHARE_OF_A_CHECK: f64 = 0.125;
 /// How near to the Kalman filter's value the look-ahead must come to stand in for it.
 const AS_EXACT: f64 = 2e-3;
@@ -134,7 +134,8 @@ impl Trial {
 /// Both estimates of p(y) are unbiased, and both usually fall short when they fail. So the higher one wins.
 fn prefers_bootstrap(lookahead: &Trial, bootstrap: &Trial) -> bool {
     let gap = bootstrap.estimate.log_likelihood - lookahead.estimate.log_likelihood;
-    let margin = 0.05 + 3.0 * lookahead.sd.hypot(bootstrap.sd) / (REPLICATES as f64).sqrt();
+    let [a, b] = [lookahead, bootstrap].map(|trial| trial.estimate.standard_error.unwrap_or_default());
+    let margin = 0.05 + 2.5 * a.hypot(b);
     if lookahead.warns(SEVERAL_MODES) {
         return gap > -SURELY_HIGHER;
     }
@@ -280,11 +281,12 @@ impl Filter {
                 choice.precision = Precision::F64;
                 continue;
             }
-            let needed = trial.needed(TOLERABLE);
+            let wanted = if rival.is_some() { SD_OF_A_CHECK } else { TOLERABLE };
+            let needed = trial.needed(wanted);
             let is_check = rival.is_some_and(|rival| trial.estimate.log_likelihood < rival + HINT_OF_A_MODE);
-            let is_done = if is_check { sd <= SD_OF_A_CHECK } else { sd <= TOLERABLE && !trial.is_thin() };
+            let is_done = sd <= wanted && !trial.is_thin();
             let budget = work * if is_check { SHARE_OF_A_CHECK } else { 1.0 };
-            let is_hopeless = needed > HOPELESS * trial.affordable(CHOSEN_WORK) as f64;
+            let is_hopeless = trial.needed(TOLERABLE) > HOPELESS * trial.affordable(CHOSEN_WORK) as f64;
             let growth = if trial.is_thin() { GROWTH } else { (3.0 * needed / particles as f64).min(GROWTH) };
             let more = power_of_two_below(growth * particles as f64).min(trial.affordable(budget)).min(most);
             if is_done || is_hopeless || more <= particles {

@@ -212,6 +212,6 @@ fn a_deterministic_coordinate_serves_smc_and_is_refused_where_a_density_is_neede
         [Method::Smc, Method::Iwvi].into_iter().for_each(|method| {
             assert_unbiased("a lag", &run(filter.clone().method(method), 20_000), exact, 0.02)
         });
-        assert_refused(filter.build(), &["needs a transition density", "`method = smc`"]);
+        assert_refused(filter.build(), &["needs a transition density", "`method = kalman`"]);
     }
 }
