@@ -68,10 +68,10 @@ pub(super) struct Predictor {
 
 impl Predictor {
     pub(super) fn new(filter: &Filter) -> Result<Self> {
+        let width = filter.problem.sizes.state + filter.problem.sizes.observed;
         Ok(Self {
             laws: Laws::new(&filter.problem, &filter.params)?,
-            draws: (ALL_DRAWS / (filter.data.steps() * filter.problem.sizes.observed))
-                .clamp(FEWEST_DRAWS, MOST_DRAWS),
+            draws: (ALL_DRAWS / (filter.data.steps() * width)).clamp(FEWEST_DRAWS, MOST_DRAWS),
             rng: HostRng::new(filter.choices.seed, Purpose::Residuals, filter.choices.first_replicate),
         })
     }
