@@ -81,7 +81,11 @@ mod tests {
             write_into(entry, folder.path()).unwrap();
             let model = Model::from_file(folder.path().join(format!("{}.toml", entry.name()))).unwrap();
             let data = model.read_data(folder.path().join(entry.data_file())).unwrap();
-            let estimate = engine.filter(&model, &data).particles(16).build().unwrap().bound(1).unwrap();
+            // As a bare call runs it.
+            let method =
+                if model.proposals().contains(&"default") { vmpf::Method::Mpf } else { vmpf::Method::Auto };
+            let estimate =
+                engine.filter(&model, &data).method(method).particles(16).build().unwrap().bound(1).unwrap();
             assert!(estimate.bound.is_finite() && estimate.steps >= 32, "{}", entry.name());
         }
     }
