@@ -67,6 +67,7 @@ mod run;
 mod settings;
 mod states;
 mod suggest;
+mod vector;
 mod warning;
 
 /// The manual's programs are compiled and run with the documentation's.

@@ -5,6 +5,7 @@
 //! S does not change with the scale of the data.
 
 use crate::model::{Param, Params, Range};
+use crate::vector::{add_multiple, dot};
 
 /// A start on an end of its interval moves in by this share of the width.
 const NUDGE: f64 = 1e-3;
@@ -168,7 +169,6 @@ fn unconstrain_cholesky(factor: &[f64], side: usize) -> Vec<f64> {
 
 /// With G the gradient in B, θ̄_ii = Σ_j G_ij B_ij. From dU = −U dS U, S̄ is the strictly lower part of −Bᵀ G Uᵀ.
 fn pull_back_cholesky(factor: &[f64], own: &[f64], side: usize, gradient: &mut [f64]) {
-    let dot = |left: &[f64], right: &[f64]| left.iter().zip(right).map(|(a, b)| a * b).sum::<f64>();
     for (i, row) in gradient.chunks_exact_mut(side).enumerate() {
         row.fill(0.0);
         for k in i..side {
@@ -180,10 +180,6 @@ fn pull_back_cholesky(factor: &[f64], own: &[f64], side: usize, gradient: &mut [
         }
         row[i] = dot(&own[i * side..][..=i], &factor[i * side..]);
     }
-}
-
-fn add_multiple(sum: &mut [f64], multiple: f64, of: &[f64]) {
-    sum.iter_mut().zip(of).for_each(|(sum, value)| *sum += multiple * value);
 }
 
 #[cfg(test)]

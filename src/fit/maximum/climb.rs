@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::curvature::Direction;
 use super::ends::Hold;
 use super::metric::{Base, Metric};
-use super::surface::{Noise, Point, Surface, difference, dot};
+use super::surface::{Noise, Point, Surface, difference};
 use crate::error::Result;
+use crate::vector::dot;
 
 /// With more values than this the information is not measured.
 pub(in crate::fit) const MOST_MEASURED: usize = 300;

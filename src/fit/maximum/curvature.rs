@@ -8,8 +8,9 @@ use nalgebra::{DMatrix, SymmetricEigen};
 use super::climb::{Climb, LONGEST_STEP};
 use super::errors::WEAK;
 use super::metric::{Base, Metric};
-use super::surface::{Surface, add_multiple, difference, dot};
+use super::surface::{Surface, difference};
 use crate::error::Result;
+use crate::vector::{add_multiple, dot};
 
 /// The largest standard error that means anything: of a logarithm, or as a multiple of a value's size.
 const REACH: f64 = 1e3;

@@ -4,9 +4,10 @@ use super::axis::Axis;
 use super::climb::Climb;
 use super::curvature::{Direction, NOISY};
 use super::ends::Side;
-use super::surface::{Surface, difference, dot};
+use super::surface::{Surface, difference};
 use crate::error::Result;
 use crate::model::Params;
+use crate::vector::dot;
 
 /// The standard normal's 97.5% point.
 pub(super) const Z_95: f64 = 1.959_963_984_540_054;

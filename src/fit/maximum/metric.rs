@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::surface::{add_multiple, dot};
+use crate::vector::{add_multiple, dot};
 
 const MEMORY: usize = 30;
 

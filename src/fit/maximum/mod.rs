@@ -24,7 +24,7 @@ pub use errors::{Standing, Uncertainty};
 use likelihood::{Effort, Likelihood};
 pub(super) use likelihood::{is_exact, reached};
 pub use profile::Profile;
-use surface::{Surface, dot};
+use surface::Surface;
 
 use super::checkpoint::Checkpoint;
 use super::drive::Learner;
@@ -34,6 +34,7 @@ use crate::error::{Result, fail};
 use crate::model::Params;
 use crate::run::filter::Filter;
 use crate::suggest::did_you_mean;
+use crate::vector::dot;
 use crate::warning::Warning;
 
 /// Everything that changes during a climb, which is what a resumed run must get back.

@@ -2,8 +2,9 @@
 
 use super::climb::{Climb, LONGEST_STEP, Verdict};
 use super::errors::Z_95;
-use super::surface::{Point, Surface, add_multiple, difference};
+use super::surface::{Point, Surface, difference};
 use crate::error::Result;
+use crate::vector::add_multiple;
 use crate::warning::Warning;
 
 /// Between points, in z = √(2 × the fall from the maximum), which is linear where the profile is a parabola.

@@ -1,8 +1,9 @@
 //! How far to go along a direction.
 
 use super::climb::{Climb, LONGEST_STEP};
-use super::surface::{Point, Surface, dot};
+use super::surface::{Point, Surface};
 use crate::error::Result;
+use crate::vector::dot;
 
 const MOST_TRIALS: usize = 40;
 /// Under noise a short enough step always passes, so a search gives up sooner.

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::axis::Axis;
 use crate::error::Result;
+use crate::vector::dot;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Point {
@@ -71,16 +72,8 @@ impl Noise {
     }
 }
 
-pub(super) fn dot(left: &[f64], right: &[f64]) -> f64 {
-    left.iter().zip(right).map(|(a, b)| a * b).sum()
-}
-
 pub(super) fn difference(left: &[f64], right: &[f64]) -> Vec<f64> {
     left.iter().zip(right).map(|(a, b)| a - b).collect()
-}
-
-pub(super) fn add_multiple(sum: &mut [f64], multiple: f64, of: &[f64]) {
-    sum.iter_mut().zip(of).for_each(|(sum, value)| *sum += multiple * value);
 }
 
 impl Point {

@@ -8,6 +8,7 @@ use super::GuideLayout;
 use super::expansion::Expansion;
 use super::newton::Path;
 use crate::host::local::LocalPlan;
+use crate::vector::{self, dot};
 
 /// A diffuse coordinate is undetermined if elimination leaves less than this share of its precision.
 const UNDETERMINED: f64 = 1e-10;
@@ -40,16 +41,11 @@ pub(super) struct Pass {
     pub(super) is_determined: bool,
 }
 
-#[inline(always)]
-pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
-}
-
 /// Most of a structural model's matrices is zeros.
 #[inline(always)]
 pub(super) fn add_multiple(sum: &mut [f64], multiple: f64, of: &[f64]) {
     if multiple != 0.0 {
-        sum.iter_mut().zip(of).for_each(|(sum, value)| *sum += multiple * value);
+        vector::add_multiple(sum, multiple, of);
     }
 }
 

@@ -5,11 +5,12 @@
 
 use std::sync::Arc;
 
-use super::backward::{Backward, Bend, Pass, Policy, add_multiple, dot};
+use super::backward::{Backward, Bend, Pass, Policy, add_multiple};
 use super::expansion::{Expansion, transitions};
 use super::start;
 use crate::host::local::{Local, LocalPlan, Query};
 use crate::host::series::Series;
+use crate::vector::dot;
 
 const MOST_ROUNDS: usize = 100;
 /// The first step toward a count of a million from a rate of 1 is 10⁵ times too long.
