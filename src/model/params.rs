@@ -100,6 +100,24 @@ impl Param {
 }
 
 impl Range {
+    pub(crate) fn ends(self) -> [f64; 2] {
+        match self {
+            Range::Real => [f64::NEG_INFINITY, f64::INFINITY],
+            Range::Interval(low, high) => [low, high],
+            _ => [0.0, f64::INFINITY],
+        }
+    }
+
+    /// The range of one value of an array of `shape`, which is never `Cholesky`; `None` for a zero of such a factor.
+    pub(crate) fn of_value(self, shape: &[usize], at: usize) -> Option<Self> {
+        match (self, shape) {
+            (Range::Cholesky, &[side, _]) if at % side > at / side => None,
+            (Range::Cholesky, &[side, _]) if at % side < at / side => Some(Range::Real),
+            (Range::Cholesky, _) => Some(Range::Positive),
+            (range, _) => Some(range),
+        }
+    }
+
     /// Why `value`, a number or an array laid out as `shape`, cannot be the parameter `name`.
     pub(super) fn fault(self, name: &str, shape: &[usize], value: &Value) -> Option<String> {
         if value.ragged {

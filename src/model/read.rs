@@ -9,6 +9,7 @@ use super::formula::Expr;
 use super::item::{Item, Table};
 use super::names::{Names, Role};
 use super::params::Range;
+use super::prior::Prior;
 use super::source::{Source, Span};
 use super::spec::{Activation, Extent, Fill, Giver, Network, ParamSpec, Spec, Start};
 use super::value::Value;
@@ -140,7 +141,8 @@ fn param(source: &Source, item: Item, folder: &Path, files: &mut Vec<PathBuf>) -
     let name = item.key;
     let (keys, shorthand) =
         if item.is_table() { (item.table()?, None) } else { (Table::default(), Some(item)) };
-    let keys = keys.only(&["value", "file", "shape", "range", "fixed"], &format!("in parameter `{name}`"))?;
+    let keys =
+        keys.only(&["value", "file", "shape", "range", "fixed", "prior"], &format!("in parameter `{name}`"))?;
     let (value, given) = match (shorthand.or(keys.get("value")), keys.get("file")) {
         (Some(value), None) => {
             let literal = value.literal("a number or an array of numbers; a formula belongs in [let]")?;
@@ -169,10 +171,12 @@ fn param(source: &Source, item: Item, folder: &Path, files: &mut Vec<PathBuf>) -
         return Err(item
             .key_error(format!("parameter `{name}` has {} axes, but the limit is {MAX_AXES}", shape.len())));
     }
+    let range = keys.optional("range", range)?.unwrap_or(Range::Real);
     Ok(ParamSpec {
         name: name.to_owned(),
+        prior: keys.optional("prior", |item| Prior::read(source, &item.formula()?, range, &shape))?,
         shape,
-        range: keys.optional("range", range)?.unwrap_or(Range::Real),
+        range,
         fixed: keys.optional("fixed", Item::boolean)?.unwrap_or(false),
         fill: Fill::Given(Arc::new(value), Giver::File(given.span())),
     })

@@ -21,7 +21,7 @@ pub(super) fn declare(spec: &Spec) -> Vec<ParamSpec> {
             let mut add = |part: &str, shape: &[usize], fill| {
                 let name = format!("{name}.{part}{layer}");
                 let shape = shape.iter().map(|&length| Extent::Number(length)).collect();
-                params.push(ParamSpec { name, shape, range: Range::Real, fixed: false, fill });
+                params.push(ParamSpec { name, shape, range: Range::Real, fixed: false, fill, prior: None });
             };
             add("weight", widths, Fill::Glorot(stream));
             add("bias", &widths[1..], Fill::Given(Arc::new(0.0.into()), Giver::Caller));

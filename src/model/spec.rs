@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::formula::{Expr, ExprKind};
 use super::params::Range;
+use super::prior::Prior;
 use super::source::{Source, Span};
 use super::value::Value;
 use crate::data::DataOptions;
@@ -94,6 +95,8 @@ pub(crate) struct ParamSpec {
     pub(crate) range: Range,
     pub(crate) fixed: bool,
     pub(crate) fill: Fill,
+    #[expect(dead_code)]
+    pub(crate) prior: Option<Prior>,
 }
 
 /// Where a parameter's values come from.

@@ -18,6 +18,7 @@ mod gradients;
 mod likelihood;
 mod lookahead;
 mod maxima;
+mod priors;
 mod reference;
 mod residuals;
 mod rooms;

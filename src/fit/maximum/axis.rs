@@ -22,15 +22,8 @@ pub(super) struct Axis {
 pub(super) fn axes_of(params: &Params, wanted: &[bool]) -> Vec<Axis> {
     let mut axes = Vec::new();
     for (entry, param) in params.iter().enumerate().filter(|&(entry, _)| wanted[entry]) {
-        axes.extend((0..param.values.len()).filter_map(|at| {
-            let range = match (param.range, &param.shape[..]) {
-                (Range::Cholesky, &[side, _]) if at % side > at / side => return None,
-                (Range::Cholesky, &[side, _]) if at % side < at / side => Range::Real,
-                (Range::Cholesky, _) => Range::Positive,
-                (range, _) => range,
-            };
-            Some(Axis { entry, at, range })
-        }));
+        let axis = |at| Some(Axis { entry, at, range: param.range.of_value(&param.shape, at)? });
+        axes.extend((0..param.values.len()).filter_map(axis));
     }
     axes
 }
@@ -43,11 +36,7 @@ impl Axis {
 
     /// The ends of the value's range.
     pub(super) fn ends(self) -> [f64; 2] {
-        match self.range {
-            Range::Real => [f64::NEG_INFINITY, f64::INFINITY],
-            Range::Interval(low, high) => [low, high],
-            _ => [0.0, f64::INFINITY],
-        }
+        self.range.ends()
     }
 
     /// Keeps `theta` from where its value would round onto an end.
