@@ -19,6 +19,8 @@ pub(crate) const MAX_CHECKPOINT_BYTES: u64 = 4 << 30;
 pub(crate) const MAX_FORMULA_DEPTH: usize = 100;
 /// Of a formula's tree with its `[let]` names written out, where each term of a sum is a level.
 pub(crate) const MAX_FORMULA_HEIGHT: usize = 500;
+/// Of the times that `[let]` formulas are evaluated anew, for each branch of `where` that uses them.
+pub(crate) const MAX_REREADINGS: usize = 200_000;
 /// Of one parameter.
 pub(crate) const MAX_AXES: usize = 3;
 

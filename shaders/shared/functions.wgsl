@@ -1,51 +1,101 @@
 // The elementwise operations of the graph, each named after its `Func`. Adjoints are made of them too.
-// Bounds are applied with `select`, so that a device that has NaN passes it on to the host's check.
+// An operand outside a function's domain is found by a comparison, which the graph sends to the fault port.
+// That leaves overflow, whose NaN a compiler may assume away in any comparison. So it is told by its bits.
 
 #include "shared/math.wgsl"
+
+// `value`, unless `operand` is NaN. The choice is between integers, which fast math leaves alone.
+fn unless_lost(operand: f32, value: f32) -> f32 {
+    let bits = bitcast<u32>(operand);
+    return bitcast<f32>(select(bitcast<u32>(value), bits, (bits & 0x7fffffffu) > 0x7f800000u));
+}
 
 fn op_neg(a: f32) -> f32 { return -a; }
 fn op_abs(a: f32) -> f32 { return abs(a); }
 fn op_sign(a: f32) -> f32 { return sign(a); }
 fn op_floor(a: f32) -> f32 { return floor(a); }
-fn op_sqrt(a: f32) -> f32 { return sqrt(select(a, 0.0, a < 0.0)); }
+fn op_round(a: f32) -> f32 { return round(a); }
+fn op_sqrt(a: f32) -> f32 { return unless_lost(a, sqrt(max(a, 0.0))); }
 fn op_add(a: f32, b: f32) -> f32 { return a + b; }
 fn op_sub(a: f32, b: f32) -> f32 { return a - b; }
 fn op_mul(a: f32, b: f32) -> f32 { return a * b; }
 fn op_div(a: f32, b: f32) -> f32 { return a / b; }
-fn op_min(a: f32, b: f32) -> f32 { return select(a, b, b < a); }
-fn op_max(a: f32, b: f32) -> f32 { return select(a, b, b > a); }
+fn op_min(a: f32, b: f32) -> f32 { return unless_lost(a, unless_lost(b, min(a, b))); }
+fn op_max(a: f32, b: f32) -> f32 { return unless_lost(a, unless_lost(b, max(a, b))); }
 fn op_greater(a: f32, b: f32) -> f32 { return select(0.0, 1.0, a > b); }
+fn op_equal(a: f32, b: f32) -> f32 { return select(0.0, 1.0, a == b); }
 fn op_muladd(a: f32, b: f32, c: f32) -> f32 { return a * b + c; }
 fn op_submul(a: f32, b: f32, c: f32) -> f32 { return (a - b) * c; }
 fn op_select(a: f32, b: f32, c: f32) -> f32 { return select(c, b, a > 0.0); }
 fn op_leak(a: f32, b: f32, c: f32) -> f32 { return select(b * c, b, a > 0.0); }
 
-// Never 0 and never infinite. The built-in loses 2|a| units in the last place, which a large count
-// would multiply, so whole powers of 2 come off first, with ln 2 in two parts.
+// Never 0, and at most e⁸⁷, since division is only promised for divisors up to 2¹²⁶. The built-in loses 2|a|
+// units in the last place, which a large count would multiply, so whole powers of 2 come off first, with
+// ln 2 in two parts.
 fn op_exp(a: f32) -> f32 {
-    let bounded = op_min(op_max(a, -86.5), 88.0);
+    let bounded = clamp(a, -86.5, 87.0);
     let whole = round(bounded * 1.44269504);
     // The second part is a factor: as a term, a compiler would merge it with the first.
     let rest = exp(fma(whole, -0.693145751953125, bounded)) * fma(whole, -1.42860682e-6, 1.0);
-    return rest * bitcast<f32>(u32(i32(whole) + 127) << 23u);
+    return unless_lost(a, rest * bitcast<f32>(u32(i32(whole) + 127) << 23u));
+}
+
+fn op_expm1(a: f32) -> f32 {
+    let b = clamp(a, -0.5, 0.5);
+    let rest = 1.0 / 24.0 + b * (1.0 / 120.0 + b * (1.0 / 720.0 + b * (1.0 / 5040.0 + b * (1.0 / 40320.0))));
+    let series = b * (1.0 + b * (0.5 + b * (1.0 / 6.0 + b * rest)));
+    return unless_lost(a, select(op_exp(a) - 1.0, series, abs(a) < 0.5));
 }
 
 fn op_log(a: f32) -> f32 {
-    return select(log(op_max(a, 1.2e-38)), LOG_ZERO, a <= 0.0);
+    return unless_lost(a, select(log(max(a, 1.2e-38)), LOG_ZERO, a <= 0.0));
 }
 
 fn op_logratio(a: f32, b: f32) -> f32 {
-    return select(log_ratio(a, b), LOG_ZERO, a <= 0.0);
+    return unless_lost(a, select(log_ratio(a, b), LOG_ZERO, a <= 0.0));
 }
 
 fn op_log1p(a: f32) -> f32 {
     let s = a / (2.0 + a);
-    return select(op_log(1.0 + a), twice_atanh(s), abs(a) < 0.17 * (2.0 + a));
+    return unless_lost(a, select(op_log(1.0 + a), twice_atanh(s), abs(a) < 0.17 * (2.0 + a)));
 }
 
 fn op_logbell(z: f32) -> f32 {
-    let bounded = op_min(abs(z), 1.5e15);
-    return op_max(-0.5 * bounded * bounded, LOG_ZERO);
+    let bounded = min(abs(z), 1.5e15);
+    return unless_lost(z, max(-0.5 * bounded * bounded, LOG_ZERO));
+}
+
+struct NormalTail {
+    log_density: f32,
+    density: f32,
+    // Φ(−|z|)/φ(z).
+    ratio: f32,
+}
+
+// A Chebyshev fit of (|z| + 4) times Mills' ratio, in (|z| − 4)/(|z| + 4).
+fn normal_tail(z: f32) -> NormalTail {
+    let inverse = 1.0 / (min(abs(z), 1.5e15) + 4.0);
+    let t = 1.0 - 8.0 * inverse;
+    let high = -0.0188303716 + t * (-0.00872295266 + t * (0.00391983243 + t * (0.000335019318 + t * (-0.000394344176 + t * -4.33916156e-06))));
+    let fit = 1.89321906 + t * (-1.52377031 + t * (0.970409538 + t * (-0.467553127 + t * (0.151391946 + t * high))));
+    let log_density = op_logbell(z) - 0.91893853;
+    return NormalTail(log_density, select(op_exp(log_density), 0.0, log_density < -86.5), fit * inverse);
+}
+
+fn op_normalcdf(z: f32) -> f32 {
+    let tail = normal_tail(z);
+    let beyond = tail.density * tail.ratio;
+    return unless_lost(z, select(beyond, 1.0 - beyond, z > 0.0));
+}
+
+fn op_lognormalcdf(z: f32) -> f32 {
+    let tail = normal_tail(z);
+    return unless_lost(z, select(tail.log_density + log(tail.ratio), op_log1p(-tail.density * tail.ratio), z > 0.0));
+}
+
+fn op_inversemills(z: f32) -> f32 {
+    let tail = normal_tail(z);
+    return unless_lost(z, select(1.0 / tail.ratio, tail.density / (1.0 - tail.density * tail.ratio), z > 0.0));
 }
 
 fn op_sigmoid(a: f32) -> f32 {
@@ -54,7 +104,7 @@ fn op_sigmoid(a: f32) -> f32 {
 }
 
 fn op_softplus(a: f32) -> f32 {
-    return op_max(a, 0.0) + op_log1p(op_exp(-abs(a)));
+    return max(a, 0.0) + op_log1p(op_exp(-abs(a)));
 }
 
 // Metal's own overflows above 43.
@@ -63,26 +113,34 @@ fn op_tanh(a: f32) -> f32 {
     let near = clamp(a, -0.2, 0.2);
     let q = near * near;
     let series = near * (1.0 - q * (1.0 / 3.0 - q * (2.0 / 15.0 - q * (17.0 / 315.0))));
-    return select(sign(a) * (1.0 - small) / (1.0 + small), series, abs(a) < 0.2);
+    return unless_lost(a, select(sign(a) * (1.0 - small) / (1.0 + small), series, abs(a) < 0.2));
 }
 
 fn is_odd(whole: f32) -> bool {
     return fract(0.5 * whole) > 0.25;
 }
 
-// Takes off half turns, with π in three parts whose products are exact.
+// Takes off half turns, with π in three parts whose products are exact. Each remainder is clamped, for
+// otherwise a compiler would add the parts up first.
 fn cos_sin(a: f32) -> vec2f {
     let turns = round(a * (1.0 / PI));
-    let rest = fma(turns, -1.509957990978e-7, fma(turns, -9.67502593994e-4, fma(turns, -3.140625, a)));
-    return half_turn(op_min(op_max(rest, -1.6), 1.6)) * select(1.0, -1.0, is_odd(turns));
+    let first = clamp(fma(turns, -3.140625, a), -1e30, 1e30);
+    let second = clamp(fma(turns, -9.67502593994e-4, first), -1e20, 1e20);
+    let rest = clamp(fma(turns, -1.509957990978e-7, second), -1.6, 1.6);
+    return half_turn(rest) * select(1.0, -1.0, is_odd(turns));
 }
 
-fn op_cos(a: f32) -> f32 { return cos_sin(a).x; }
-fn op_sin(a: f32) -> f32 { return cos_sin(a).y; }
+// An infinite angle becomes NaN by a bit of its mantissa.
+fn of_angle(a: f32, value: f32) -> f32 {
+    return unless_lost(bitcast<f32>(bitcast<u32>(a) | 0x400000u), value);
+}
+
+fn op_cos(a: f32) -> f32 { return of_angle(a, cos_sin(a).x); }
+fn op_sin(a: f32) -> f32 { return of_angle(a, cos_sin(a).y); }
 
 // The built-in is only good to 4,096 units in the last place, and undefined at (0, 0).
 fn op_atan2(y: f32, x: f32) -> f32 {
-    let ratio = op_min(abs(x), abs(y)) / op_max(op_max(abs(x), abs(y)), 1.2e-38);
+    let ratio = min(abs(x), abs(y)) / max(max(abs(x), abs(y)), 1.2e-38);
     let is_upper = ratio > 0.41421356;
     let t = select(ratio, (ratio - 1.0) / (ratio + 1.0), is_upper);
     let q = t * t;
@@ -90,13 +148,13 @@ fn op_atan2(y: f32, x: f32) -> f32 {
     let octant = t * series + select(0.0, 0.25 * PI, is_upper);
     let quadrant = select(octant, 0.5 * PI - octant, abs(y) > abs(x));
     let angle = select(quadrant, PI - quadrant, x < 0.0);
-    return select(angle, -angle, y < 0.0);
+    return unless_lost(x, unless_lost(y, select(angle, -angle, y < 0.0)));
 }
 
 // The built-in is undefined for a base of 0 or less. A negative one has been checked for a whole power.
 fn op_pow(a: f32, b: f32) -> f32 {
     let size = select(op_exp(b * op_log(abs(a))), 0.0, a == 0.0 && b > 0.0);
-    return select(size, -size, a < 0.0 && is_odd(b));
+    return unless_lost(a, select(size, -size, a < 0.0 && is_odd(b)));
 }
 
 // Both use the asymptotic series, six steps up for a small argument.
@@ -120,7 +178,7 @@ fn op_digamma(a: f32) -> f32 {
 // Derivative number `order` of x log x − x.
 fn log_integral(x: f32, order: u32) -> f32 {
     if order < 2u {
-        let log_x = log(op_max(x, 1.2e-38));
+        let log_x = log(max(x, 1.2e-38));
         return select(select(log_x, x * log_x - x, order == 0u), 0.0, x == 0.0);
     }
     var value = 1.0 / x;
@@ -156,12 +214,12 @@ fn log_shortfall(count: f32, ratio: f32, excess: f32) -> f32 {
     let sum = 2.0 * count + excess;
     let s = excess / sum;
     let near = s * (excess - count * s * s * atanh_tail(s * s));
-    let far = excess - count * log(op_max(ratio, 1.2e-38));
+    let far = excess - count * log(max(ratio, 1.2e-38));
     return select(excess, select(far, near, abs(excess) < 0.17 * sum), count > 0.0);
 }
 
 fn bounded_loss(count: f32, mean: f32, loss: f32) -> f32 {
-    return select(op_min(loss, -LOG_ZERO), -LOG_ZERO, count > 0.0 && mean <= 0.0);
+    return unless_lost(mean, select(op_min(loss, -LOG_ZERO), -LOG_ZERO, count > 0.0 && mean <= 0.0));
 }
 
 fn op_deviance(count: f32, mean: f32, excess: f32) -> f32 {
@@ -171,7 +229,7 @@ fn op_deviance(count: f32, mean: f32, excess: f32) -> f32 {
 fn op_sizeddeviance(count: f32, any_mean: f32, size: f32) -> f32 {
     // Division is only promised for divisors up to 2¹²⁶.
     let mean = op_min(any_mean, 8e37);
-    let total = op_max(mean + size, 1.2e-30);
+    let total = max(mean + size, 1.2e-30);
     let k = (count + size) / total;
     let excess = (count - mean) / total * size;
     return bounded_loss(count, mean, log_shortfall(count, mean / count * k, -excess) + log_shortfall(size, k, excess));
@@ -179,7 +237,7 @@ fn op_sizeddeviance(count: f32, any_mean: f32, size: f32) -> f32 {
 
 // To nearest, ties to even, by hand: a driver's own conversion may truncate.
 fn op_roundhalf(a: f32) -> f32 {
-    let bits = bitcast<u32>(op_min(op_max(a, -65504.0), 65504.0));
+    let bits = bitcast<u32>(clamp(a, -65504.0, 65504.0));
     let rounded = bitcast<f32>((bits + 0xfffu + ((bits >> 13u) & 1u)) & 0xffffe000u);
-    return select(rounded, round(a * 16777216.0) / 16777216.0, abs(a) < 6.103515625e-5);
+    return unless_lost(a, select(rounded, round(a * 16777216.0) / 16777216.0, abs(a) < 6.103515625e-5));
 }

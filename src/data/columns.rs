@@ -126,7 +126,7 @@ impl Columns {
         if named.is_none() {
             excluded =
                 options.exclude.iter().filter(|name| !name.is_empty()).map(find).collect::<Result<_>>()?;
-            if let Some(states) = heading.simulated_states() {
+            if let Some(states) = heading.simulated_states(&options.states) {
                 excluded.extend(states.clone());
                 notes.push(format!("left out the simulated hidden state: {}", listed(&all[states])));
             }

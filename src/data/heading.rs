@@ -3,7 +3,7 @@
 use super::cell::{self, Cell, Kind, fold};
 use super::columns::Purpose;
 use super::index::holds_index;
-use super::{DataOptions, Origin, quoted};
+use super::{DataOptions, Origin, STATE_PREFIX, quoted};
 use crate::error::{Result, fail};
 use crate::suggest::did_you_mean;
 
@@ -39,12 +39,20 @@ impl Heading<'_> {
         self.header.is_some_and(|header| header[column].is_empty())
     }
 
-    /// `step,x0,..` and then more, perhaps after a time: the hidden state's columns.
-    pub fn simulated_states(&self) -> Option<std::ops::Range<usize>> {
+    /// `step,x0,..`, or `step` and the model's `names`, and then more, perhaps after a time: the hidden
+    /// state's columns.
+    pub fn simulated_states(&self, names: &[String]) -> Option<std::ops::Range<usize>> {
         let start = 1 + self.header?.iter().take(2).position(|name| name == "step")?;
         let rest = &self.header?[start..];
-        let states =
-            rest.iter().enumerate().take_while(|(index, name)| **name == format!("x{index}")).count();
+        let is_named = |(name, found): (&String, &String)| {
+            found.strip_suffix(name).is_some_and(|prefix| prefix.trim_start_matches(STATE_PREFIX).is_empty())
+        };
+        let states = match !names.is_empty() && names.iter().zip(rest).all(is_named) {
+            true => names.len(),
+            false => {
+                rest.iter().enumerate().take_while(|(index, name)| **name == format!("x{index}")).count()
+            }
+        };
         (states > 0 && states < rest.len()).then_some(start..start + states)
     }
 

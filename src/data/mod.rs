@@ -86,6 +86,8 @@ pub struct DataOptions {
     pub sheet: Option<String>,
     /// Set by the model that these options came from.
     pub(crate) clock: ClockUse,
+    /// The names of that model's coordinates, if it gives them any.
+    pub(crate) states: Vec<String>,
 }
 
 /// What a model's formulas read of the times. One that reads any gets [`CLOCK_COLUMNS`] after its inputs.
@@ -98,6 +100,9 @@ pub(crate) struct ClockUse {
     /// The file defines a `dt` itself, and so has said how long it takes a step to be.
     pub(crate) has_own_dt: bool,
 }
+
+/// In a simulation's table, this goes before the name of a coordinate that a column of data has too.
+pub(crate) const STATE_PREFIX: &str = "state_";
 
 /// The length of the step that ends at a row, and the row's time.
 pub(crate) const CLOCK_COLUMNS: [&str; 2] = ["dt", "time"];

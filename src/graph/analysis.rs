@@ -127,21 +127,34 @@ impl Graph {
         })
     }
 
-    /// Whether a look `depth` operations down shows that `id` is always positive.
-    fn is_positive(&self, id: Id, depth: usize) -> bool {
+    /// Whether a look `depth` operations down shows that `id` is always positive, or else `may_be_zero`.
+    fn has_sign(&self, id: Id, may_be_zero: bool, depth: usize) -> bool {
+        let args = &self[id].args;
+        let is =
+            |arg: usize, may_be_zero: bool| depth > 0 && self.has_sign(args[arg], may_be_zero, depth - 1);
+        let product =
+            |may_be_zero| may_be_zero && args[0] == args[1] || is(0, may_be_zero) && is(1, may_be_zero);
         match self[id].op {
             Op::Map(Func::Exp | Func::Softplus | Func::Sigmoid) => true,
-            Op::Map(Func::Sqrt | Func::Add | Func::Mul | Func::Div | Func::MulAdd) if depth > 0 => {
-                self[id].args.iter().all(|&arg| self.is_positive(arg, depth - 1))
-            }
+            Op::Map(Func::Abs) => may_be_zero,
+            Op::Map(Func::Sqrt) => is(0, may_be_zero),
+            Op::Map(Func::Add) => is(0, may_be_zero) && is(1, true) || is(0, true) && is(1, may_be_zero),
+            Op::Map(Func::Mul) => product(may_be_zero),
+            Op::Map(Func::Div) => is(0, may_be_zero) && is(1, false),
+            Op::Map(Func::MulAdd) => product(true) && is(2, may_be_zero),
             _ => self.as_number(id).is_some_and(|value| value > 0.0),
         }
+    }
+
+    /// Whether its formula shows that `id` is always positive.
+    pub(crate) fn is_positive(&self, id: Id) -> bool {
+        self.has_sign(id, false, 6)
     }
 
     /// A value, of as low a level as can be found, that is positive exactly where `id` is;
     /// `None` if `id` always is.
     pub(crate) fn sign_source(&self, mut id: Id) -> Option<Id> {
-        let is_positive = |id: Id| self.is_positive(id, 6);
+        let is_positive = |id: Id| self.is_positive(id);
         while self.varies(id) {
             let args = &self[id].args;
             id = match self[id].op {

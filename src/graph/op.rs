@@ -48,18 +48,27 @@ pub(crate) enum Func {
     Exp,
     Log,
     Log1p,
+    Expm1,
     Sqrt,
     Abs,
     Sign,
     Floor,
+    /// To the nearest whole number, and a tie to the even one.
+    Round,
     Sin,
     Cos,
     Tanh,
     Sigmoid,
     Softplus,
-    #[cfg_attr(not(test), expect(dead_code, reason = "the built-in densities use `Stirling`"))]
     LogGamma,
     Digamma,
+    /// Φ(z).
+    NormalCdf,
+    /// log Φ(z), no lower than about [`LOG_ZERO`].
+    #[cfg_attr(not(test), expect(dead_code, reason = "for censored cells"))]
+    LogNormalCdf,
+    /// φ(z)/Φ(z), the slope of log Φ.
+    InverseMills,
     /// −z²/2, no lower than [`LOG_ZERO`].
     LogBell,
     /// The nearest half-precision value.
@@ -74,6 +83,8 @@ pub(crate) enum Func {
     Max,
     /// 1 where a > b, else 0.
     Greater,
+    /// 1 where a = b, else 0.
+    Equal,
     /// log(a/b), accurate near a = b, and [`LOG_ZERO`] at a = 0.
     LogRatio,
     /// Derivative number b, a literal, of log a! − (a log a − a), which is about ½ log 2πa.

@@ -68,7 +68,8 @@ impl Graph {
         for node in &self.nodes {
             active.push(match node.op {
                 Op::Input(input) => wanted(input),
-                Op::Custom(Rule::Hold) | Op::Map(Func::Greater | Func::Sign | Func::Floor) => false,
+                Op::Custom(Rule::Hold) => false,
+                Op::Map(Func::Greater | Func::Equal | Func::Sign | Func::Floor | Func::Round) => false,
                 _ => node.args.iter().any(|arg| active[arg.0]),
             });
         }
@@ -97,6 +98,17 @@ impl Graph {
                 return Some(self.neg(share));
             }
             (Func::Exp, _) => y,
+            (Func::Expm1, _) => self.map(Func::Exp, &[a]),
+            (Func::NormalCdf, _) => {
+                let log_bell = self.map(Func::LogBell, &[a]);
+                let bell = self.map(Func::Exp, &[log_bell]);
+                self.scale(bell, std::f64::consts::TAU.sqrt().recip())
+            }
+            (Func::LogNormalCdf, _) => self.map(Func::InverseMills, &[a]),
+            (Func::InverseMills, _) => {
+                let (sum, negated) = (self.add(a, y), self.neg(y));
+                self.mul(sum, negated)
+            }
             (Func::Log, _) => return Some(self.div(g, a)),
             (Func::Log1p, _) => {
                 let sum = self.offset(a, 1.0);
@@ -174,8 +186,8 @@ impl Graph {
             (Func::Select, 2) => return Some(self.map(Func::Select, &[a, zero, g])),
             (Func::Leak, 1) => return Some(self.map(Func::Leak, &[a, g, c])),
             // Conditions, steps, fixed numbers, and an operand that only repeats the others.
-            (Func::Select | Func::Leak | Func::Greater | Func::Sign | Func::Floor, _)
-            | (Func::Stirling | Func::Deviance, _) => return None,
+            (Func::Select | Func::Leak | Func::Greater | Func::Equal | Func::Sign, _)
+            | (Func::Floor | Func::Round | Func::Stirling | Func::Deviance, _) => return None,
         };
         Some(self.mul(g, slope))
     }

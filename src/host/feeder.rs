@@ -40,6 +40,8 @@ pub(crate) fn failure(model: &Model, check: &Check, found: Option<f64>, place: O
         (Condition::Covariance | Condition::Factor | Condition::Finite, _) => {
             format!("{}, but it is not{at}", check.rule)
         }
+        (Condition::Holds, _) => format!("{}{at}", check.rule),
+        (Condition::Index(_), None) => format!("{}, but some particle needs another{at}", check.rule),
         (Condition::Index(_), Some(index)) => format!("{}, but row {index} is needed{at}", check.rule),
         (_, Some(value)) => format!("{}, but it is {value}{at}", check.rule),
         (_, None) => format!("{}, but for some particle it is not{at}", check.rule),

@@ -1,7 +1,7 @@
 //! The code of all three levels: given the particles' programs, the host programs that feed them
 //! and that take their adjoints back to the parameters.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 
 use crate::backend::cpu::Compiled;
@@ -35,6 +35,8 @@ pub(crate) struct Levels {
     /// Each parameter that the gradient reaches, with its adjoint.
     pub(crate) gradients: Vec<(usize, Id)>,
     pub(crate) places: HashMap<Id, Span>,
+    /// The inputs that are read outside every branch of `where`. The others have checks of their own for blanks.
+    pub(crate) plain_inputs: HashSet<usize>,
     pub(crate) graph: Graph,
     /// For a model with inputs, with the effect of each once it has been asked for.
     outline: Option<(Outline, Vec<OnceLock<Effect>>)>,
@@ -76,7 +78,7 @@ impl Levels {
             .then(|| lowering.outline().ok())
             .flatten()
             .map(|outline| (outline, effects));
-        let (mut graph, places) = (lowering.graph, lowering.places);
+        let Lowering { mut graph, places, plain_inputs, .. } = lowering;
         let at_level = |graph: &Graph, checks: &[Check], level: Level| {
             let mut unique: Vec<Check> = Vec::new();
             for check in checks.iter().filter(|check| graph[check.value].level == level) {
@@ -100,7 +102,7 @@ impl Levels {
         };
         let gradients = inputs.into_iter().filter_map(gradient).collect();
         let compiled = [&constant, &step, &particle].map(Compiled::new);
-        Self { particle, step, compiled, constants, records, gradients, places, graph, outline }
+        Self { particle, step, compiled, constants, records, gradients, places, plain_inputs, graph, outline }
     }
 
     /// What a column of the row of inputs can affect.

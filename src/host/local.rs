@@ -129,6 +129,8 @@ fn may_fold(graph: &Graph, roots: &[Id]) -> bool {
         Op::Input(_) | Op::Spread | Op::Window(_) | Op::Sum | Op::Linear => true,
         Op::Map(Func::Neg | Func::Add | Func::Sub) => true,
         Op::Map(Func::Exp | Func::Log | Func::Sqrt | Func::Sigmoid | Func::Softplus) => true,
+        Op::Map(Func::Expm1 | Func::Log1p | Func::NormalCdf) => true,
+        Op::Map(Func::Select) => !graph.varies(graph[id].args[0]),
         Op::Map(Func::Mul | Func::MulAdd) => !graph[id].args[..2].iter().all(|&arg| graph.varies(arg)),
         Op::Map(Func::SubMul) => !graph.varies(graph[id].args[2]),
         _ => false,

@@ -1,6 +1,6 @@
 //! Formulas as trees, and their parser.
 //!
-//! From loosest to tightest: `+ -`, then `* / @`, then a sign, then `^` (to the right), then `[ ]`.
+//! From loosest to tightest: a comparison, then `+ -`, then `* / @`, then a sign, then `^` (to the right), then `[ ]`.
 
 use super::source::{Source, Span};
 use super::token::{Token, tokenize};
@@ -33,6 +33,17 @@ pub(crate) enum Operator {
     Divide,
     Power,
     MatVec,
+    Compare(Comparison),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Comparison {
+    Less,
+    AtMost,
+    Greater,
+    AtLeast,
+    Equal,
+    Unequal,
 }
 
 #[derive(Clone, Debug)]
@@ -61,7 +72,7 @@ impl Expr {
 pub(super) fn parse(source: &Source, letters: &[(char, Span)], whole: Span) -> Result<Expr> {
     let tokens = tokenize(source, letters, whole)?;
     let mut parser = Parser { source, tokens, next: 0, depth: 0, tallest: 0 };
-    let formula = parser.sum()?;
+    let formula = parser.formula()?;
     match parser.peek() {
         Token::End => Ok(formula),
         _ => Err(parser.unexpected("an operator")),
@@ -88,6 +99,26 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
+    fn formula(&mut self) -> Result<Expr> {
+        let siblings = std::mem::take(&mut self.tallest);
+        let mut formula = self.sum()?;
+        if let Token::Compare(comparison) = *self.peek() {
+            formula = self.comparison(formula, comparison)?;
+        }
+        self.tallest = self.tallest.max(siblings);
+        Ok(formula)
+    }
+
+    fn comparison(&mut self, left: Expr, comparison: Comparison) -> Result<Expr> {
+        self.next += 1;
+        let (start, right) = (left.span, self.sum()?);
+        if let Token::Compare(_) = self.peek() {
+            let message = "comparisons do not chain: for `a < b < c` write `(a < b) * (b < c)`";
+            return Err(self.source.error(self.span(), message));
+        }
+        self.node(start, ExprKind::Binary(Operator::Compare(comparison), Box::new(left), Box::new(right)))
+    }
+
     fn sum(&mut self) -> Result<Expr> {
         self.chain(&[('+', Operator::Add), ('-', Operator::Subtract)], Self::product)
     }
@@ -150,11 +181,11 @@ impl Parser<'_> {
 
     fn subscript(&mut self, base: Expr) -> Result<Expr> {
         let (start, base) = (base.span, Box::new(base));
-        let from = if self.at(':') { None } else { Some(Box::new(self.sum()?)) };
+        let from = if self.at(':') { None } else { Some(Box::new(self.formula()?)) };
         let kind = match (from, self.eat(':')) {
             (Some(index), false) => ExprKind::Index(base, index),
             (from, _) => {
-                ExprKind::Slice(base, from, if self.at(']') { None } else { Some(Box::new(self.sum()?)) })
+                ExprKind::Slice(base, from, if self.at(']') { None } else { Some(Box::new(self.formula()?)) })
             }
         };
         if self.at(',') {
@@ -177,9 +208,9 @@ impl Parser<'_> {
             }
             Token::Name(name) => ExprKind::Name(name),
             Token::Sign('[') if self.at(']') => return Err(self.source.error(start, "this list is empty")),
-            Token::Sign('[') => ExprKind::List(self.items(']', Self::sum)?),
+            Token::Sign('[') => ExprKind::List(self.items(']', Self::formula)?),
             _ => {
-                let inner = self.sum()?;
+                let inner = self.formula()?;
                 let span = start.to(self.span());
                 self.expect(')')?;
                 return Ok(Expr { span, ..inner });
@@ -194,7 +225,7 @@ impl Parser<'_> {
             keyword = Some(name.clone());
             self.next += 2;
         }
-        Ok(Argument { keyword, value: self.sum()? })
+        Ok(Argument { keyword, value: self.formula()? })
     }
 
     /// Items between commas up to `close`; a last comma is allowed.
@@ -244,6 +275,7 @@ impl Parser<'_> {
     fn unexpected(&self, wanted: &str) -> Error {
         let found = match self.peek() {
             Token::End => "the end of the formula".to_owned(),
+            Token::Sign('=') => "`=`; a test of equality is written `==`".to_owned(),
             _ => format!("`{}`", self.source.text(self.span())),
         };
         self.source.error(self.span(), format!("expected {wanted}, found {found}"))
@@ -277,7 +309,16 @@ mod tests {
             ExprKind::Name(name) => name.clone(),
             ExprKind::Negate(inner) => format!("(-{})", bracketed(inner)),
             ExprKind::Binary(operator, left, right) => {
-                format!("({}{}{})", bracketed(left), b"+-*/^@"[*operator as usize] as char, bracketed(right))
+                let sign = match operator {
+                    Operator::Add => "+",
+                    Operator::Subtract => "-",
+                    Operator::Multiply => "*",
+                    Operator::Divide => "/",
+                    Operator::Power => "^",
+                    Operator::MatVec => "@",
+                    Operator::Compare(test) => ["<", "<=", ">", ">=", "==", "!="][*test as usize],
+                };
+                format!("({}{sign}{})", bracketed(left), bracketed(right))
             }
             ExprKind::Index(base, index) => format!("{}[{}]", bracketed(base), bracketed(index)),
             ExprKind::Slice(base, from, to) => format!("{}[{}:{}]", bracketed(base), end(from), end(to)),
@@ -306,6 +347,8 @@ mod tests {
             ("[v[1:], v[:], .5, 1e-2, 2.E+1,]", "[v[1:],v[:],0.5,0.01,20]"),
             ("mvnormal(σ, cov = Q)", "mvnormal(σ,cov=Q)"),
             ("rate-1", "(rate-1)"),
+            ("a + 1 <= -b * 2", "((a+1)<=((-b)*2))"),
+            ("where(a==1, b = c != d, [a<b])", "where((a==1),b=(c!=d),[(a<b)])"),
         ] {
             assert_eq!(bracketed(&read(text).unwrap()), expected);
         }
@@ -323,6 +366,9 @@ mod tests {
             ("1 − a", "a minus is written `-`"),
             ("1e999", "too large"),
             ("[]", "empty"),
+            ("0 < a < 1", "1:7: comparisons do not chain"),
+            ("where(x[0] = 1, a, b)", "is written `==`"),
+            ("a > 0 & b > 0", "multiply them"),
             ("", "found the end"),
         ] {
             let message = read(text).unwrap_err().to_string();
@@ -350,7 +396,7 @@ mod tests {
         #![proptest_config(seeded(4000))]
 
         #[test]
-        fn what_parses_is_read_again_from_its_span_and_from_its_brackets(text in r"([ab1σ]|[-+*^@]|[ab1()\[\],:= .]){0,9}") {
+        fn what_parses_is_read_again_from_its_span_and_from_its_brackets(text in r"([ab1σ]|[-+*^@<>]|[ab1()\[\],:= .]){0,9}") {
             let source = Source::new("formula", &text);
             match parse_whole(&source) {
                 Ok(formula) => for part in formula.children().into_iter().chain([&formula]) {

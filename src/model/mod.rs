@@ -99,6 +99,16 @@ impl Model {
         self.spec.proposals.iter().map(|(name, _)| name.as_str()).chain(["bootstrap"]).collect()
     }
 
+    /// The names of the state's coordinates; empty unless the file gives them.
+    pub fn state_names(&self) -> &[String] {
+        &self.spec.data.states
+    }
+
+    /// How a formula would write a coordinate of the state, for messages.
+    pub(crate) fn coordinate(&self, k: usize) -> String {
+        self.state_names().get(k).map_or_else(|| format!("x[{k}]"), |name| format!("`{name}`"))
+    }
+
     /// Gives a parameter another value. A number fills a vector or a matrix.
     ///
     /// Sizes that depend on the data are checked when a filter is built.
@@ -184,6 +194,15 @@ impl Model {
         if state > MAX_STATE {
             let message =
                 format!("the state would have {state} coordinates, and at most {MAX_STATE} are allowed");
+            return Err(self.spec.source.error(self.spec.state_span, message));
+        }
+        let is_observation = |name: &&String| {
+            let column = name.trim_end_matches("_pred").strip_prefix('y');
+            column.and_then(|column| column.parse::<usize>().ok()).is_some_and(|column| column < observed)
+        };
+        if let Some(name) = self.state_names().iter().find(is_observation) {
+            let message =
+                format!("`{name}` heads the columns of a predicted observation: choose another name");
             return Err(self.spec.source.error(self.spec.state_span, message));
         }
         Ok(Sizes { state, observed, steps })

@@ -18,6 +18,13 @@ const FUNCTIONS: [&str; 23] = [
     "exp", "log", "sqrt", "abs", "sin", "cos", "tanh", "sigmoid", "softplus", "atan2", "min", "max", "sum",
     "mean", "sd", "product",
 ];
+/// Those of format 2, which a network of the same name hides.
+#[rustfmt::skip]
+const LATER_FUNCTIONS: &[&str] = &[
+    "where", "floor", "round", "log1p", "expm1", "lgamma", "normal_cdf",
+];
+/// The tables of states have columns of these names beside the coordinates'.
+const OUTPUT_COLUMNS: [&str; 3] = ["step", "path", "sequence"];
 /// A call or a `[let]` name counts as this many levels, since walking it takes more stack than an operator.
 const CALL_HEIGHT: usize = 4;
 
@@ -31,6 +38,7 @@ pub(super) enum Role {
     Network,
     Let,
     Input,
+    State,
 }
 
 impl Role {
@@ -40,6 +48,7 @@ impl Role {
             Role::Network => "a network",
             Role::Let => "a [let] formula",
             Role::Input => "an input",
+            Role::State => "a coordinate of the state",
         }
     }
 }
@@ -55,6 +64,8 @@ impl Names {
             format!("the names {} are reserved", RESERVED.join(", "))
         } else if role == Role::Network && FUNCTIONS.contains(&name) {
             "it is a built-in function".to_owned()
+        } else if role == Role::State && OUTPUT_COLUMNS.contains(&name) {
+            "the output has a column of that name".to_owned()
         } else if let Some(earlier) = self.0.insert(name.to_owned(), role) {
             format!("it is already {}", earlier.in_words())
         } else {
@@ -169,7 +180,7 @@ impl<'a> Walk<'a> {
             }
             ExprKind::Name(name) => match role(name) {
                 Some(Role::Let) => Ok(CALL_HEIGHT),
-                Some(Role::Parameter | Role::Input) => Ok(1),
+                Some(Role::Parameter | Role::Input | Role::State) => Ok(1),
                 None if is_built_in(name) => Ok(1),
                 _ => Err(self.unknown_name(name, formula.span)),
             },
@@ -180,7 +191,9 @@ impl<'a> Walk<'a> {
     }
 
     fn is_function(&self, name: &str) -> bool {
-        FUNCTIONS.contains(&name) || self.names.0.get(name) == Some(&Role::Network)
+        FUNCTIONS.contains(&name)
+            || LATER_FUNCTIONS.contains(&name)
+            || self.names.0.get(name) == Some(&Role::Network)
     }
 
     fn unknown_name(&self, name: &str, span: Span) -> Error {
@@ -190,6 +203,7 @@ impl<'a> Walk<'a> {
                 .error(span, format!("`{name}` is a function, called as `{name}(...)`, and no parameter"));
         }
         let defined = params.iter().map(|param| &param.name).chain(lets.iter().map(|(name, _)| name));
+        let defined = defined.chain(&data.states);
         let known = defined.chain(&data.inputs).map(String::as_str).chain(RESERVED).chain(CLOCK_COLUMNS);
         let is_start = matches!(&self.spec.start, Start::Initial(start) if start.span == span);
         let starts = NamedStart::ALL.into_iter().filter(|_| is_start).map(|(word, _)| word);
@@ -207,6 +221,10 @@ impl<'a> Walk<'a> {
                 .error(span, format!("`{name}` is not a function: multiply with `*`, or index with `[ ]`"));
         }
         let known = self.spec.networks.iter().map(|network| network.name.as_str()).chain(FUNCTIONS);
+        let known = known.chain(LATER_FUNCTIONS.iter().copied());
+        if ["ifelse", "if_else", "if"].contains(&name) {
+            return source.error(span, format!("unknown function `{name}`; a choice is `where(test, a, b)`"));
+        }
         source.error(span, format!("unknown function `{name}`{}", did_you_mean(name, known)))
     }
 }

@@ -51,6 +51,7 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
     }
 
     let (mut names, mut files) = (Names::default(), Vec::new());
+    let states = state_names(source, state, &mut names)?;
     let mut defined = |table, role| {
         let items = section(table)?.0;
         items.iter().try_for_each(|item| names.define(source, item.key, item.key_span, role))?;
@@ -58,10 +59,10 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
     };
     let mut spec = Spec {
         source: source.clone(),
-        state: state_extent(state)?,
+        state: if states.is_empty() { state_extent(state)? } else { Extent::Number(states.len()) },
         state_span: state.span(),
         start,
-        diffuse: model.optional("diffuse", coordinates)?.unwrap_or_default(),
+        diffuse: model.optional("diffuse", |item| coordinates(item, &states))?.unwrap_or_default(),
         transition: required("transition")?.formula()?,
         observation: required("observation")?.formula()?,
         params: defined("params", Role::Parameter)?
@@ -71,7 +72,7 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         networks: defined("networks", Role::Network)?.map(network).collect::<Result<_>>()?,
         lets: defined("let", Role::Let)?.map(named_formula).collect::<Result<_>>()?,
         proposals: section("proposals")?.0.into_iter().map(proposal).collect::<Result<_>>()?,
-        data: data_options(section("data")?)?,
+        data: DataOptions { states, ..data_options(section("data")?)? },
     };
     for input in section("data")?.get("inputs").into_iter().flat_map(Item::elements) {
         names.define(source, &input.string()?, input.span(), Role::Input)?;
@@ -114,13 +115,36 @@ fn state_extent(item: Item) -> Result<Extent> {
     match (item.as_str(), item.as_count(MAX_STATE)) {
         (Some("Y"), _) => Ok(Extent::Y),
         (_, Some(length)) => Ok(Extent::Number(length)),
-        _ => Err(item.expected(&format!("a whole number from 1 to {MAX_STATE}, or \"Y\""))),
+        _ => Err(item.expected(&format!("a whole number from 1 to {MAX_STATE}, \"Y\", or a list of names"))),
     }
 }
 
-fn coordinates(item: Item) -> Result<Vec<(usize, Span)>> {
+/// Empty unless `state` is a list of names.
+fn state_names(source: &Source, state: Item, names: &mut Names) -> Result<Vec<String>> {
+    let items = state.elements();
+    if state.as_str().is_some() || items.len() > MAX_STATE || items.iter().any(|item| item.as_str().is_none())
+    {
+        return Ok(Vec::new());
+    }
+    let states = state.strings()?;
+    for (name, item) in states.iter().zip(items) {
+        names.define(source, name, item.span(), Role::State)?;
+        if let Some(stem) =
+            name.strip_suffix("_smooth").filter(|stem| states.iter().any(|other| other == stem))
+        {
+            let message = format!("`{name}` heads the columns of the smoothed `{stem}`: choose another name");
+            return Err(item.error(message));
+        }
+    }
+    Ok(states)
+}
+
+/// By their names among `states`, or by their numbers.
+fn coordinates(item: Item, states: &[String]) -> Result<Vec<(usize, Span)>> {
+    let named: Vec<(&str, usize)> = states.iter().map(String::as_str).zip(0..).collect();
     let coordinate = |item: Item| match item.as_number() {
         Some(k) if k >= 0.0 && k.fract() == 0.0 => Ok((k as usize, item.span())),
+        None if item.as_str().is_some() && !named.is_empty() => Ok((item.word(&named)?, item.span())),
         _ => Err(item.expected("a list of the state's coordinates, counted from 0, such as [0, 1]")),
     };
     item.elements().into_iter().map(coordinate).collect()

@@ -1,5 +1,6 @@
 //! The words and signs of a formula.
 
+use super::formula::Comparison;
 use super::source::{Source, Span};
 use crate::error::Result;
 
@@ -8,6 +9,7 @@ pub(super) enum Token {
     Number(f64),
     Name(String),
     Sign(char),
+    Compare(Comparison),
     End,
 }
 
@@ -46,6 +48,18 @@ pub(super) fn tokenize(source: &Source, letters: &[(char, Span)], whole: Span) -
             && let Some((_, second)) = letters.next_if(|&(letter, _)| letter == '*')
         {
             return Err(source.error(span.to(second), "a power is written `^`, not `**`"));
+        } else if "<>=!".contains(first)
+            && let Some((_, second)) = letters.next_if(|&(letter, _)| letter == '=')
+        {
+            span = span.to(second);
+            Token::Compare(match first {
+                '<' => Comparison::AtMost,
+                '>' => Comparison::AtLeast,
+                '=' => Comparison::Equal,
+                _ => Comparison::Unequal,
+            })
+        } else if "<>".contains(first) {
+            Token::Compare(if first == '<' { Comparison::Less } else { Comparison::Greater })
         } else if "+-*/^@()[],:=".contains(first) {
             Token::Sign(first)
         } else {
@@ -53,6 +67,11 @@ pub(super) fn tokenize(source: &Source, letters: &[(char, Span)], whole: Span) -
                 '−' | '–' | '—' => "; a minus is written `-`",
                 '×' | '·' => "; a product is written `*`",
                 '%' => "; a matrix times a vector is written `@`",
+                '≤' | '≥' | '≠' => "; these comparisons are written `<=`, `>=` and `!=`",
+                '&' => "; for both of two tests, multiply them: `(a > 0) * (b > 0)`",
+                '|' => "; for either of two tests, write `max(a > 0, b > 0)`",
+                '!' => "; for the opposite of a test, write `1 - (a > 0)`",
+                '?' => "; a choice is written `where(test, a, b)`",
                 '#' => "; a comment goes outside the quotes",
                 _ => "",
             };

@@ -1,6 +1,8 @@
 //! The table of a simulation.
 
+use super::states::coordinate_name;
 use super::table::{Cell, Header, Table};
+use crate::data::STATE_PREFIX;
 use crate::{Model, SimulateOptions, Simulation};
 
 /// Row `step` of `values`, which has `width` columns.
@@ -19,8 +21,17 @@ impl<'a> Table<'a> {
         let has_step = times.is_none_or(|(name, _)| name != "step");
         let mut header =
             Header::new(times.map(|(name, _)| name.as_str()).into_iter().chain(has_step.then_some("step")));
-        (0..simulation.state).for_each(|coordinate| header.push(&format!("x{coordinate}")));
         let named = simulation.columns.iter().chain(&reading.inputs).chain(&reading.sequence);
+        for coordinate in 0..simulation.state {
+            // The data's columns keep their names, or the model would read the hidden state back in their place.
+            let mut name = coordinate_name(&reading.states, coordinate);
+            let taken =
+                named.clone().chain(times.map(|(name, _)| name)).filter(|_| !reading.states.is_empty());
+            while taken.clone().any(|other| other.to_lowercase() == name.to_lowercase()) {
+                name.insert_str(0, STATE_PREFIX);
+            }
+            header.push(&name);
+        }
         named.for_each(|name| header.push(name));
 
         let inputs = options.like.as_ref().map_or(&[][..], |data| data.inputs(0));

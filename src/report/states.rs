@@ -18,15 +18,20 @@ const PREDICTIONS: [&str; 4] = ["pred_mean", "pred_q05", "pred_q95", "residual"]
 struct Layout<'a> {
     several_sequences: bool,
     time_column: Option<&'a str>,
+    names: &'a [String],
     state: usize,
     smoothed: usize,
     observed: usize,
     predicted: usize,
 }
 
-fn summary_names(letter: char, infix: &str, count: usize) -> impl Iterator<Item = String> {
-    (0..count)
-        .flat_map(move |index| STATISTICS.map(|statistic| format!("{letter}{index}{infix}_{statistic}")))
+/// What heads the columns of a coordinate of the state.
+pub(super) fn coordinate_name(names: &[String], index: usize) -> String {
+    names.get(index).cloned().unwrap_or_else(|| format!("x{index}"))
+}
+
+fn summary_names(name: String) -> [String; 5] {
+    STATISTICS.map(|statistic| format!("{name}_{statistic}"))
 }
 
 fn summary_cells<'a>(summaries: &[Summary], count: usize) -> impl Iterator<Item = Cell<'a>> {
@@ -39,11 +44,17 @@ fn summary_cells<'a>(summaries: &[Summary], count: usize) -> impl Iterator<Item 
 }
 
 impl<'a> Layout<'a> {
-    fn of(rows: &[StateRow], several_sequences: bool, time_column: Option<&'a str>) -> Self {
+    fn of(
+        rows: &[StateRow],
+        several_sequences: bool,
+        time_column: Option<&'a str>,
+        names: &'a [String],
+    ) -> Self {
         let most_coordinates = |count: fn(&StateRow) -> usize| rows.iter().map(count).max().unwrap_or(0);
         Self {
             several_sequences,
             time_column,
+            names,
             state: most_coordinates(|row| row.state.len()),
             smoothed: most_coordinates(|row| row.smoothed.len()),
             observed: most_coordinates(|row| row.observation.len()),
@@ -69,10 +80,13 @@ impl<'a> Layout<'a> {
     }
 
     fn state_header(&self) -> Header {
-        let values = summary_names('x', "", self.state)
+        let name = |index: usize| coordinate_name(self.names, index);
+        let values = (0..self.state)
+            .map(name)
+            .flat_map(summary_names)
             .chain(["ess", "log_likelihood"].map(String::from))
-            .chain(summary_names('x', "_smooth", self.smoothed))
-            .chain(summary_names('y', "", self.observed))
+            .chain((0..self.smoothed).flat_map(|index| summary_names(name(index) + "_smooth")))
+            .chain((0..self.observed).flat_map(|index| summary_names(format!("y{index}"))))
             .chain((0..self.predicted).flat_map(|index| PREDICTIONS.map(|name| format!("y{index}_{name}"))));
         self.header(&["step"], values)
     }
@@ -120,7 +134,7 @@ impl<'a> StateReport<'a> {
         if !filtered.map(|row| (row.sequence, row.step)).eq(expected) {
             fail!(Usage, "the states are not those of these data: their steps or sequences differ");
         }
-        let layout = Layout::of(&states.rows, data.sequences() > 1, data.time_column());
+        let layout = Layout::of(&states.rows, data.sequences() > 1, data.time_column(), &states.names);
         Ok(Self { data, states, layout })
     }
 
@@ -137,7 +151,7 @@ impl<'a> StateReport<'a> {
 
     /// A row for each step of each trajectory that was drawn.
     pub fn paths(&self) -> Table<'_> {
-        let coordinates = (0..self.layout.state).map(|index| format!("x{index}"));
+        let coordinates = (0..self.layout.state).map(|index| coordinate_name(self.layout.names, index));
         Table::new(self.layout.header(&["path", "step"], coordinates), move || {
             self.states.paths.iter().flat_map(move |path| {
                 path.states.chunks(self.layout.state).enumerate().map(move |(step, state)| {
@@ -167,9 +181,9 @@ pub struct StreamTable<'a> {
 }
 
 impl<'a> StreamTable<'a> {
-    /// A table for rows like `first`.
-    pub fn new(first: &StateRow, time_column: Option<&'a str>) -> Self {
-        let layout = Layout::of(std::slice::from_ref(first), false, time_column);
+    /// A table for rows like `first`, of a state with these `names` or none.
+    pub fn new(first: &StateRow, time_column: Option<&'a str>, names: &'a [String]) -> Self {
+        let layout = Layout::of(std::slice::from_ref(first), false, time_column, names);
         let header = layout.state_header();
         let mut keys = layout.state_header();
         keys.reserve("warnings");

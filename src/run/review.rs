@@ -168,9 +168,10 @@ impl<'a> Adviser<'a> {
     }
 
     fn collapse(&self, sequence: usize, Collapse { step, coordinate }: Collapse) -> Warning {
+        let coordinate = self.plan.problem.model.coordinate(coordinate);
         let place = self.place(sequence, step);
         let message = format!(
-            "the particles have collapsed to a few values of x[{coordinate}] by {place}: resampling removes values \
+            "the particles have collapsed to a few values of {coordinate} by {place}: resampling removes values \
              faster than the transition's noise makes new ones, so the states and the likelihood may be wrong. Try {}",
             self.remedy()
         );
@@ -221,7 +222,7 @@ impl<'a> Adviser<'a> {
 
     pub(crate) fn rounding(&self, place: Place<'_>, blur: Blur) -> Warning {
         let (what, size) = match blur {
-            Blur::State { coordinate, size } => (format!("x[{coordinate}]"), size),
+            Blur::State { coordinate, size } => (self.plan.problem.model.coordinate(coordinate), size),
             Blur::Observation { size } => ("the observation".to_owned(), size),
         };
         let message = format!(

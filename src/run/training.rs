@@ -177,7 +177,8 @@ impl Filter {
             spec.lets.iter().map(|(name, formula)| format!("{name} = {}", text(formula))).collect();
         lets.sort();
         let inputs = spec.data.inputs.join(" ");
-        format!("state {}, {start}, inputs [{inputs}], {}", self.problem.sizes.state, lets.join(", "))
+        let names: String = spec.data.states.iter().map(|name| format!(" {name}")).collect();
+        format!("state {}{names}, {start}, inputs [{inputs}], {}", self.problem.sizes.state, lets.join(", "))
     }
 
     /// The log of the mean of p̂, and the gradient with each replicate weighed by its p̂, summed over `sequences`.

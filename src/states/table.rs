@@ -80,6 +80,8 @@ pub struct States {
     pub rows: Vec<StateRow>,
     /// The trajectories that were asked for.
     pub paths: Vec<Trajectory>,
+    /// The names of the state's coordinates; empty unless the model gives them.
+    pub names: Vec<String>,
     /// What the filter ran on.
     pub device: String,
     /// Advice that the user should see.
@@ -170,7 +172,8 @@ impl Filter {
             (_, Precision::F64) => self.particle_states::<f64>(options),
             _ => self.particle_states::<f32>(options),
         }?;
-        Ok(States { warnings: messages(&states.diagnostics), ..states })
+        let names = self.problem.model.state_names().to_vec();
+        Ok(States { names, warnings: messages(&states.diagnostics), ..states })
     }
 
     /// Calls `work` for each step of a sequence's forecast.

@@ -1,6 +1,7 @@
 //! The command's contract: its keys, columns, exit statuses and files.
 
 mod files;
+mod names;
 mod time;
 
 use std::fs;

@@ -14,6 +14,7 @@ mod exact;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod faults;
 mod fitting;
+mod formulas;
 mod gradients;
 mod likelihood;
 mod lookahead;

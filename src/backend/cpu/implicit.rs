@@ -52,7 +52,7 @@ const FIELDS: usize = 5;
 #[inline(always)]
 fn density_and_tail<S: Simd>(simd: S, z: S::f64s) -> (S::f64s, S::f64s) {
     let density = exp_or_zero::<f64, S>(simd, z * z * -0.5) * INVERSE_ROOT_TAU;
-    (density, density * mills_ratio(simd, z.abs()))
+    (density, density * mills_ratio::<f64, S>(simd, z.abs()))
 }
 
 /// Φ(z), given the nearer tail.

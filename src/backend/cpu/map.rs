@@ -3,8 +3,8 @@
 use fearless_simd::prelude::*;
 
 use super::buffer::Rows;
-use super::math;
 use super::simd::{Isa, MAX_LANES, Real, Vector, load, splat, vectorized};
+use super::{math, normal};
 use crate::graph::{Func, LOG_ZERO};
 
 /// An operand: all its rows, or one block of a row that repeats.
@@ -46,6 +46,11 @@ pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: 
         Func::Exp => each!(|a, _, _| math::exp::<T, S>(simd, a)),
         Func::Log => each!(|a, _, _| math::log::<T, S>(simd, a)),
         Func::Log1p => each!(|a, _, _| math::log1p::<T, S>(simd, a)),
+        Func::Expm1 => each!(|a, _, _| math::expm1::<T, S>(simd, a)),
+        Func::NormalCdf => each!(|a, _, _| normal::cdf::<T, S>(simd, a)),
+        Func::LogNormalCdf => each!(|a, _, _| normal::log_cdf::<T, S>(simd, a)),
+        Func::InverseMills => each!(|a, _, _| normal::inverse_mills::<T, S>(simd, a)),
+        Func::Round => each!(|a, _, _| a.round_ties_even()),
         Func::Sqrt => each!(|a, _, _| a.sqrt()),
         Func::Abs => each!(|a, _, _| a.abs()),
         Func::Sign => each!(|a, _, _| a.simd_eq(zero).select(zero, one.copysign(a))),
@@ -58,9 +63,10 @@ pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: 
         Func::Sub => each!(|a, b, _| a - b),
         Func::Mul => each!(|a, b, _| a * b),
         Func::Div => each!(|a, b, _| a / b),
-        Func::Min => each!(|a, b, _| a.is_nan().select(a, a.min(b))),
-        Func::Max => each!(|a, b, _| a.is_nan().select(a, a.max(b))),
+        Func::Min => each!(|a, b, _| a.is_nan().select(a, a.simd_le(b).select(a, b))),
+        Func::Max => each!(|a, b, _| a.is_nan().select(a, a.simd_ge(b).select(a, b))),
         Func::Greater => each!(|a, b, _| a.simd_gt(b).select(one, zero)),
+        Func::Equal => each!(|a, b, _| a.simd_eq(b).select(one, zero)),
         Func::LogRatio => each!(|a, b, _| math::log_ratio::<T, S>(simd, a, b)),
         Func::Deviance => each!(|a, b, c| math::deviance::<T, S>(simd, a, b, c)),
         Func::SizedDeviance => each!(|a, b, c| math::sized_deviance::<T, S>(simd, a, b, c)),

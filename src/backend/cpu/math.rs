@@ -79,6 +79,12 @@ pub(crate) fn exp<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
     exp_parts::<T, S>(simd, x).0
 }
 
+#[inline(always)]
+pub(crate) fn expm1<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
+    let (value, near_zero) = exp_parts::<T, S>(simd, x);
+    x.abs().simd_lt(T::of(0.34)).select(near_zero, value - T::of(1.0))
+}
+
 /// exp(x), but exactly 0 where it underflows.
 #[inline(always)]
 pub(crate) fn exp_or_zero<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
@@ -200,9 +206,7 @@ pub(crate) fn softplus<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, 
 
 #[inline(always)]
 pub(crate) fn tanh<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
-    let power = x.abs() * T::of(-2.0);
-    let (value, near_zero) = exp_parts::<T, S>(simd, power);
-    let less_one = power.simd_gt(T::of(-0.34)).select(near_zero, value - T::of(1.0));
+    let less_one = expm1::<T, S>(simd, x.abs() * T::of(-2.0));
     (less_one / (less_one + T::of(2.0))).copysign(x)
 }
 
@@ -261,7 +265,7 @@ pub(crate) fn stirling(x: f64, order: u8) -> f64 {
 /// Mills' ratio (1 − Φ(z))/φ(z) for z ≥ 0: a Chebyshev fit of (z + 4) times it, in (z − 4)/(z + 4),
 /// good to 1e-15 up to z = 40, past which φ underflows.
 #[inline(always)]
-pub(crate) fn mills_ratio<S: Simd>(simd: S, z: S::f64s) -> S::f64s {
+pub(crate) fn mills_ratio<T: Real, S: Simd>(simd: S, z: Vector<T, S>) -> Vector<T, S> {
     const FIT: [f64; 22] = [
         5.291304584267951e-09,
         2.898413765798445e-08,
@@ -286,6 +290,6 @@ pub(crate) fn mills_ratio<S: Simd>(simd: S, z: S::f64s) -> S::f64s {
         -1.5237709108199797,
         1.8932190633084856,
     ];
-    let inverse = splat::<f64, S>(simd, 1.0) / (z + 4.0);
-    polynomial::<f64, S>(simd, &FIT, inverse.mul_add(-8.0, 1.0)) * inverse
+    let inverse = splat::<T, S>(simd, 1.0) / (z + T::of(4.0));
+    polynomial::<T, S>(simd, &FIT, inverse.mul_add(T::of(-8.0), T::of(1.0))) * inverse
 }

@@ -9,6 +9,7 @@ mod map;
 pub(crate) mod math;
 mod matrix;
 pub(crate) mod noise;
+mod normal;
 mod pair;
 mod pair_back;
 mod pair_plain;

@@ -90,7 +90,7 @@ pub(crate) trait Real:
     const HUGE: f64;
     /// 1.5·2^mantissa: adding it rounds to a whole number, left in the low bits.
     const ROUNDER: f64;
-    /// The arguments of exp whose results are normal numbers.
+    /// The arguments of exp whose results are normal numbers, and in f32 have normal reciprocals too.
     const EXP_RANGE: (f64, f64);
     /// (2^f − 1)/f on [−½, ½], highest power first.
     const EXP2_SERIES: &'static [f64];
@@ -144,7 +144,7 @@ macro_rules! real_bits {
 
 impl Real for f32 {
     real_bits!(f32, f32s, 23);
-    const EXP_RANGE: (f64, f64) = (-86.5, 88.0);
+    const EXP_RANGE: (f64, f64) = (-86.5, 87.0);
     const EXP2_SERIES: &'static [f64] = &[
         0.001_338_130_253_732,
         0.009_666_368_515_385,

@@ -1,3 +1,5 @@
+use std::f64::consts::{SQRT_2, TAU};
+
 use super::{Case, Check, USUAL, agree};
 use crate::backend::cpu::math::stirling;
 use crate::graph::{Func, Id, Level};
@@ -8,15 +10,55 @@ const ANY: Shape = |z| 4.0 * z;
 const SIZES: Shape = |z| (z * 1e3).sin() * 10f64.powf((2.0 * z).min(1.9));
 const POSITIVE: Shape = |z| (4.0 * z).exp();
 
+fn normal_cdf(z: f64) -> f64 {
+    0.5 * libm::erfc(-z / SQRT_2)
+}
+
+fn log_normal_cdf(z: f64) -> f64 {
+    if z > 0.0 { (-normal_cdf(-z)).ln_1p() } else { normal_cdf(z).ln() }
+}
+
+#[test]
+fn the_normal_s_log_cdf_and_its_slope_hold_far_past_where_the_cdf_underflows() {
+    let mut case = Case::new(1, 200);
+    let z = case.random(1, |z| -30.0 - (4.0 * z).exp());
+    let outputs = [Func::LogNormalCdf, Func::InverseMills].map(|func| case.graph.map(func, &[z]));
+    let check = Check { tolerance: 2e-6, floor: 0.0, gpus: 1, runs: 1, adjoints: false };
+    let oracle = case.check("far tails", &outputs, check);
+    // Laplace's continued fraction.
+    let slope = |&z: &f64| (1..60).rev().fold(-z, |rest, k| f64::from(k) / rest - z);
+    let log_cdf = |z: &f64| -0.5 * z * z - (TAU.sqrt() * slope(z)).ln();
+    let expected = [case.values(z).iter().map(log_cdf).collect(), case.values(z).iter().map(slope).collect()];
+    agree("far tails", &oracle, &expected, Check { tolerance: 1e-13, ..check });
+}
+
+#[test]
+fn a_large_angle_loses_nothing_to_its_whole_turns() {
+    let mut case = Case::new(1, 500);
+    let angle = case.random(1, |z| 5e3 * z);
+    let outputs = [Func::Sin, Func::Cos].map(|func| case.graph.map(func, &[angle]));
+    case.check(
+        "large angles",
+        &outputs,
+        Check { tolerance: 1e-6, gpus: 1, runs: 1, adjoints: false, ..USUAL },
+    );
+}
+
 #[test]
 fn every_function_and_its_adjoint_agree_with_libm_and_the_oracle() {
     type Reference = fn(&[f64]) -> f64;
     // The floor is for functions that cross 0 where their argument's rounding is not small.
-    let table: [(Func, &[Shape], Reference, f64); 32] = [
+    let table: [(Func, &[Shape], Reference, f64); 38] = [
         (Func::Neg, &[ANY], |v| -v[0], 0.0),
         (Func::Exp, &[SIZES], |v| v[0].exp(), 0.0),
         (Func::Log, &[POSITIVE], |v| v[0].ln(), 0.01),
         (Func::Log1p, &[POSITIVE], |v| v[0].ln_1p(), 0.0),
+        (Func::Expm1, &[SIZES], |v| v[0].exp_m1(), 0.0),
+        (Func::Round, &[|z| (8.0 * z).floor() / 4.0], |v| v[0].round_ties_even(), 0.0),
+        (Func::NormalCdf, &[|z| 2.5 * z], |v| normal_cdf(v[0]), 0.0),
+        (Func::LogNormalCdf, &[|z| 4.0 * z - 8.0], |v| log_normal_cdf(v[0]), 0.0),
+        (Func::InverseMills, &[|z| z], |v| (-0.5 * v[0] * v[0]).exp() / TAU.sqrt() / normal_cdf(v[0]), 0.0),
+        (Func::Equal, &[|z| z.round(), |z| z.round()], |v| f64::from(v[0] == v[1]), 0.0),
         (Func::Sqrt, &[POSITIVE], |v| v[0].sqrt(), 0.0),
         (Func::Abs, &[ANY], |v| v[0].abs(), 0.0),
         (Func::Sign, &[ANY], |v| v[0].signum(), 0.0),

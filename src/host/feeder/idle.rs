@@ -54,7 +54,7 @@ impl Feeder {
             let mut blanks = read.iter().copied().filter(|&input| now.inputs[input].is_nan()).peekable();
             if blanks.peek().is_some() {
                 blanks
-                    .find(|&input| !self.is_idle(now, input))
+                    .find(|&input| levels.plain_inputs.contains(&input) && !self.is_idle(now, input))
                     .map_or(Ok(()), |input| Err(self.blank(now, input)))?;
                 doubtful.push(row);
             } else if now.observed.iter().any(|value| value.is_nan()) {

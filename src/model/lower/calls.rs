@@ -22,10 +22,17 @@ impl Lowering<'_> {
     pub(super) fn call(&mut self, name: &str, arguments: &[Argument], span: Span) -> Result<Term> {
         let call = Call { name, arguments, span };
         if let Some(network) = self.spec.networks.iter().find(|network| network.name == name) {
-            return self.network(network, call).map(Term::Tensor);
+            return self.as_whole(|this| this.network(network, call)).map(Term::Tensor);
         }
         let func = match name {
-            "exp" => Func::Exp,
+            "exp" => return self.exp(self.required(call, ["v"])?[0], span).map(Term::Tensor),
+            "where" => return self.choice(self.required(call, ["test", "a", "b"])?, span).map(Term::Tensor),
+            "expm1" => Func::Expm1,
+            "log1p" => Func::Log1p,
+            "floor" => Func::Floor,
+            "round" => Func::Round,
+            "lgamma" => Func::LogGamma,
+            "normal_cdf" => Func::NormalCdf,
             "log" => Func::Log,
             "sqrt" => Func::Sqrt,
             "abs" => Func::Abs,
@@ -37,7 +44,9 @@ impl Lowering<'_> {
             "atan2" => Func::Atan2,
             "min" if arguments.len() != 1 => Func::Min,
             "max" if arguments.len() != 1 => Func::Max,
-            "sum" | "min" | "max" | "mean" | "sd" => return self.summary(call).map(Term::Tensor),
+            "sum" | "min" | "max" | "mean" | "sd" => {
+                return self.as_whole(|this| this.summary(call)).map(Term::Tensor);
+            }
             _ => return self.construct(call).map(Term::Distribution),
         };
         let formulas = match func {
@@ -71,7 +80,10 @@ impl Lowering<'_> {
                 Some(keyword) => match names.iter().position(|name| name == keyword) {
                     Some(slot) => slot,
                     None => {
-                        let hint = did_you_mean(keyword, names);
+                        let hint = match call.name {
+                            "where" => "; a test of equality is written `==`".to_owned(),
+                            _ => did_you_mean(keyword, names),
+                        };
                         return self.refuse(
                             value.span,
                             format!("`{}` has no argument `{keyword}`{hint}", call.name),
@@ -80,7 +92,8 @@ impl Lowering<'_> {
                 },
             };
             if bound[slot].replace(value).is_some() {
-                return self.refuse(value.span, format!("`{}` is given twice", names[slot]));
+                let hint = if call.name == "where" { "; a test of equality is written `==`" } else { "" };
+                return self.refuse(value.span, format!("`{}` is given twice{hint}", names[slot]));
             }
         }
         Ok(bound)

@@ -12,6 +12,8 @@ pub(crate) enum Condition {
     NotZero,
     /// For a value that is NaN or infinite where the rule is broken, and that no user would recognise.
     Finite,
+    /// For the outcome of a test. The rule is then the whole message, and says what is wrong.
+    Holds,
     Probability,
     /// A whole number, 0 or more.
     Count,
@@ -57,7 +59,7 @@ impl Condition {
         let n = values.len().isqrt();
         let holds = |(k, &value): (usize, &f64)| match self {
             _ if !value.is_finite() => false,
-            Self::Positive => value > 0.0,
+            Self::Positive | Self::Holds => value > 0.0,
             Self::NotNegative => value >= 0.0,
             Self::Zero => value == 0.0,
             Self::NotZero => value != 0.0,
@@ -75,39 +77,49 @@ impl Condition {
         let broken = values.iter().enumerate().position(|entry| !holds(entry));
         broken.or_else(|| (self == Self::Covariance && !is_semi_definite(values)).then_some(0))
     }
+
+    /// A number that meets it, unless it is about a matrix.
+    fn example(self) -> Option<f64> {
+        match self {
+            Self::Zero | Self::Index(_) => Some(0.0),
+            Self::Finite | Self::Covariance | Self::Factor => None,
+            _ => Some(1.0),
+        }
+    }
+
+    /// Positive in the coordinates of `value` that break it, and else 0. Shaders have no NaN to carry the news.
+    pub(super) fn breaches(self, graph: &mut Graph, value: Id) -> Id {
+        let zero = graph.number(0.0);
+        let fractional = |graph: &mut Graph| {
+            let whole = graph.map(Func::Floor, &[value]);
+            graph.map(Func::Greater, &[value, whole])
+        };
+        let excess = match self {
+            // These two are broken by NaN as well.
+            Self::Positive | Self::Holds | Self::NotZero => {
+                let size = if self == Self::NotZero { graph.map(Func::Abs, &[value]) } else { value };
+                let positive = graph.map(Func::Greater, &[size, zero]);
+                return graph.complement(positive);
+            }
+            Self::Zero => graph.map(Func::Greater, &[value, zero]),
+            Self::Probability => graph.with_number(Func::Greater, value, 1.0),
+            Self::Count => fractional(graph),
+            Self::Index(length) => {
+                let terms = [fractional(graph), graph.with_number(Func::Greater, value, length as f64 - 1.0)];
+                graph.total(&terms)
+            }
+            // The last three are never asked of a value that varies by particle.
+            Self::NotNegative | Self::Finite | Self::Covariance | Self::Factor => zero,
+        };
+        let negative = graph.map(Func::Greater, &[zero, value]);
+        graph.add(negative, excess)
+    }
 }
 
 impl Check {
-    /// For a value that varies by particle: the number of coordinates that break the condition.
-    /// Shaders have no NaN to carry the news.
+    /// For a value that varies by particle: positive if any coordinate breaks the condition.
     pub(crate) fn violations(&self, graph: &mut Graph) -> Id {
-        let (value, zero) = (self.value, graph.number(0.0));
-        let negative = graph.map(Func::Greater, &[zero, value]);
-        let excess = match self.condition {
-            Condition::Positive => {
-                let positive = graph.map(Func::Greater, &[value, zero]);
-                graph.complement(positive)
-            }
-            Condition::NotZero => {
-                let size = graph.map(Func::Abs, &[value]);
-                let has_size = graph.map(Func::Greater, &[size, zero]);
-                let broken = graph.complement(has_size);
-                return graph.sum(broken);
-            }
-            Condition::Zero => graph.map(Func::Greater, &[value, zero]),
-            Condition::Probability => graph.with_number(Func::Greater, value, 1.0),
-            Condition::Count => {
-                let whole = graph.map(Func::Floor, &[value]);
-                graph.map(Func::Greater, &[value, whole])
-            }
-            // Indices and matrices never vary by particle.
-            Condition::NotNegative
-            | Condition::Finite
-            | Condition::Index(_)
-            | Condition::Covariance
-            | Condition::Factor => zero,
-        };
-        let broken = graph.add(negative, excess);
+        let broken = self.condition.breaches(graph, self.value);
         graph.sum(broken)
     }
 }
@@ -154,31 +166,30 @@ impl Lowering<'_> {
         });
     }
 
-    fn push_check(&mut self, check: Check) {
+    /// A check within a branch of `where` holds wherever that is not taken.
+    fn push_check(&mut self, mut check: Check) {
+        if let Some((example, taken)) =
+            check.condition.example().zip(self.taken(self.graph[check.value].width))
+        {
+            if self.is_sure(check.value, check.condition) {
+                return;
+            }
+            let operands = [taken, check.value, self.graph.number(example)];
+            check.value = self.graph.map(Func::Select, &operands);
+        }
         if !self.checks.iter().any(|known| (known.value, known.condition) == (check.value, check.condition)) {
             self.checks.push(check);
         }
     }
 
-    /// What `func` asks of its operands.
-    pub(super) fn require_domain(&mut self, func: Func, args: &[Id], span: Span) {
-        match func {
-            Func::Log => self.require(args[0], Condition::Positive, span, "`log` needs a positive value"),
-            Func::Sqrt => {
-                self.require(args[0], Condition::NotNegative, span, "`sqrt` needs a value of 0 or more")
+    /// Whether the formula of `value` shows that it meets `condition`.
+    pub(super) fn is_sure(&self, value: Id, condition: Condition) -> bool {
+        match self.graph.as_number(value) {
+            Some(number) => condition.broken_at(&[number]).is_none(),
+            None => {
+                matches!(condition, Condition::Positive | Condition::NotNegative | Condition::NotZero)
+                    && self.graph.is_positive(value)
             }
-            Func::Pow if self.graph.as_number(args[1]).is_none_or(|power| power.fract() != 0.0) => {
-                let whole = self.graph.map(Func::Floor, &[args[1]]);
-                let fraction = self.graph.sub(args[1], whole);
-                let base = self.graph.masked(fraction, args[0]);
-                self.require(
-                    base,
-                    Condition::NotNegative,
-                    span,
-                    "a fractional power needs a base of 0 or more",
-                );
-            }
-            _ => {}
         }
     }
 }

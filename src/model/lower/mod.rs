@@ -1,7 +1,9 @@
 //! Evaluates a model's formulas into graph nodes, checking their sizes on the way.
 
+mod branch;
 mod calls;
 mod check;
+mod domain;
 mod gaussian;
 mod observation;
 mod reach;
@@ -57,6 +59,8 @@ struct Scope {
     /// Set in proposals, which may also read y.
     prior: Option<Gaussian>,
     lets: HashMap<String, Term>,
+    /// Within `where`: 1 where the branch at hand is taken, and else 0.
+    guard: Option<Id>,
     /// A formula asked for x where there is none.
     lacked_x: bool,
     /// `time` is when the step starts, and not the time of the row at which it ends.
@@ -72,6 +76,10 @@ pub(crate) struct Lowering<'a> {
     pub(crate) sizes: Sizes,
     /// In a stream: the parameters that were given one number for every step, so that any row will do.
     pub(crate) endless: Vec<usize>,
+    /// The columns of the row of inputs that some formula reads outside every branch of `where`.
+    pub(crate) plain_inputs: HashSet<usize>,
+    /// How often a `[let]` formula has been evaluated anew, for a branch or an exponent.
+    rereadings: usize,
     /// Sds that are positive if the other checks hold.
     checked: HashSet<Id>,
     spec: &'a Spec,
@@ -87,6 +95,8 @@ impl<'a> Lowering<'a> {
             checks: Vec::new(),
             places: HashMap::new(),
             endless: Vec::new(),
+            plain_inputs: HashSet::new(),
+            rereadings: 0,
             checked: HashSet::new(),
             sizes,
             spec,
@@ -226,12 +236,13 @@ impl<'a> Lowering<'a> {
                 Term::Tensor(self.elementwise(Func::Neg, &[operand], span)?)
             }
             ExprKind::Binary(operator, left, right) => {
-                let operands = [self.tensor(left)?, self.tensor(right)?];
+                let both = |this: &mut Self| Ok([this.tensor(left)?, this.tensor(right)?]);
+                let operands = if *operator == Operator::MatVec { self.as_whole(both) } else { both(self) }?;
                 Term::Tensor(self.binary(*operator, operands, span)?)
             }
-            ExprKind::Index(base, index) => Term::Tensor(self.index(base, index)?),
+            ExprKind::Index(base, index) => Term::Tensor(self.as_whole(|this| this.index(base, index))?),
             ExprKind::Slice(base, start, end) => {
-                Term::Tensor(self.slice(base, start.as_deref(), end.as_deref(), span)?)
+                Term::Tensor(self.as_whole(|this| this.slice(base, start.as_deref(), end.as_deref(), span))?)
             }
             ExprKind::List(items) => Term::Tensor(self.list(items, span)?),
             ExprKind::Call { name, arguments } => self.call(name, arguments, span)?,
@@ -250,17 +261,15 @@ impl<'a> Lowering<'a> {
             ("prior", Some(prior)) => return Ok(Term::Distribution(Distribution::Gaussian(prior.clone()))),
             ("y", Some(_)) => self.graph.input(Input::Observed, self.sizes.observed),
             ("y" | "prior", None) => return self.refuse(span, format!("only a proposal may use `{name}`")),
-            ("x", _) => {
-                self.scope.lacked_x |= self.scope.x.is_none();
-                let Some(x) = self.scope.x else {
-                    return self.refuse(span, "there is no `x` before the first state");
-                };
-                x
-            }
+            ("x", _) => self.state(name, span)?,
             _ => {
+                if let Some(k) = self.spec.data.states.iter().position(|state| state == name) {
+                    let x = self.state(name, span)?;
+                    return Ok(scalar(self.graph.slice(x, k, 1)));
+                }
                 let inputs = &self.spec.data.inputs;
                 if let Some(column) = inputs.iter().position(|input| input == name) {
-                    return Ok(scalar(self.covariate(column)));
+                    return Ok(scalar(self.input(column, span)));
                 }
                 let is_let = self.spec.lets.iter().any(|(known, _)| known == name);
                 return match (self.param(name), name) {
@@ -272,6 +281,15 @@ impl<'a> Lowering<'a> {
             }
         };
         Ok(Term::Tensor(self.as_vector(vector)))
+    }
+
+    /// The whole state, for a formula that says `name`.
+    fn state(&mut self, name: &str, span: Span) -> Result<Id> {
+        self.scope.lacked_x |= self.scope.x.is_none();
+        let Some(x) = self.scope.x else {
+            return self.refuse(span, format!("there is no `{name}` before the first state"));
+        };
+        Ok(x)
     }
 
     /// A column of the row that holds the inputs, then the step's length and the row's time.
@@ -305,6 +323,9 @@ impl<'a> Lowering<'a> {
         let Some((_, formula)) = self.spec.lets.iter().find(|(known, _)| known == name) else {
             return self.refuse(span, format!("`{name}` is not a value"));
         };
+        if self.scope.guard.is_some() {
+            self.count_rereading(span)?;
+        }
         let term = self.term(formula)?;
         self.scope.lets.insert(name.to_owned(), term.clone());
         Ok(term)
@@ -335,7 +356,7 @@ impl<'a> Lowering<'a> {
     fn elementwise(&mut self, func: Func, operands: &[Tensor], span: Span) -> Result<Tensor> {
         let shape = self.common_shape(operands, span)?;
         let ids: Vec<Id> = operands.iter().map(|operand| operand.id).collect();
-        self.require_domain(func, &ids, span);
+        let ids = self.within_domain(func, ids, span);
         Ok(Tensor { id: self.graph.map(func, &ids), shape })
     }
 
@@ -346,6 +367,7 @@ impl<'a> Lowering<'a> {
             Operator::Multiply => Func::Mul,
             Operator::Divide => Func::Div,
             Operator::Power => Func::Pow,
+            Operator::Compare(comparison) => return self.compare(comparison, operands, span),
             Operator::MatVec => {
                 let [matrix, v] = operands;
                 let length = self.graph[v.id].width;
@@ -424,7 +446,8 @@ impl<'a> Lowering<'a> {
 
     /// Concatenates; but a list of lists, `[[a, b], [c, d]]`, is a matrix.
     fn list(&mut self, items: &[Expr], span: Span) -> Result<Tensor> {
-        let parts = items.iter().map(|item| self.vector(item)).collect::<Result<Vec<Id>>>()?;
+        let part = |(k, item)| self.as_part(k, items.len(), |this| this.vector(item));
+        let parts = items.iter().enumerate().map(part).collect::<Result<Vec<Id>>>()?;
         let widths: Vec<usize> = parts.iter().map(|&part| self.graph[part].width).collect();
         if !(1..=MAX_WIDTH).contains(&widths.iter().sum()) {
             return self.refuse(span, format!("a list must hold from 1 to {MAX_WIDTH} numbers"));

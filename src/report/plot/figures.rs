@@ -3,6 +3,7 @@
 use super::axis::Scale;
 use super::chart::{Figure, Panel, Sample, Series, Style};
 use crate::report::format::{counted, with_error};
+use crate::report::states::coordinate_name;
 use crate::{Data, Fit, Progress, StateRow, States, Summary};
 
 const BLUE: u32 = 0x2166ac;
@@ -94,7 +95,7 @@ pub(in crate::report) fn states(title: String, data: &Data, states: &States, lab
         series.extend(estimate("smoothed", ORANGE, past, origin, |row| row.smoothed.get(index)));
         series.extend(estimate("forecast", GREEN, future, origin, |row| row.state.get(index)));
         series.sort_by_key(|series| series.style != Style::Band);
-        panels.push(panel(format!("State x{index}"), height, series));
+        panels.push(panel(format!("State {}", coordinate_name(&states.names, index)), height, series));
     }
     let sizes = || past.iter().filter_map(|row| Some((origin + row.step as f64, row.ess?)));
     if let Some(largest) = sizes().map(|(_, size)| size).reduce(f64::max) {

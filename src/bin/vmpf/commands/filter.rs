@@ -217,7 +217,8 @@ fn stream(args: &Args) -> Result<()> {
             let Some(row) = row.transpose()? else { break };
             let state = stream.step(&row.observed, &row.inputs)?;
             warnings.add(&stream.take_diagnostics());
-            let table = table.get_or_insert_with(|| StreamTable::new(&state, time_column.as_deref()));
+            let table = table
+                .get_or_insert_with(|| StreamTable::new(&state, time_column.as_deref(), model.state_names()));
             if args.result.json {
                 writeln!(out, "{}", warnings.attached_to(table.object(&state, row.time.as_deref())))?;
             } else {
