@@ -137,6 +137,11 @@ impl Plan {
             .expect("every kind of step that the data have is planned")
     }
 
+    /// Whether any step's forward pass reads the log weights of the step before.
+    pub(crate) fn reads_log_weights(&self) -> bool {
+        self.steps.iter().flatten().flatten().any(|step| step.forward.input(Input::LogWeights).is_some())
+    }
+
     /// The numbers for each particle that a step leaves for the backward pass.
     pub(crate) fn tape_width(&self) -> usize {
         let saved = |step: &StepPlan| step.saved.iter().map(|&id| self.levels.graph[id].width).sum();

@@ -1,5 +1,6 @@
 //! Runs a method: its placement on a device, batches, the sweep and its tape, and the estimate with its warnings.
 
+mod ancestors;
 mod batch;
 pub(crate) mod builder;
 pub(crate) mod engine;

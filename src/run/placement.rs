@@ -13,7 +13,7 @@ use crate::method::plan::{Backward, Needs, Plan};
 
 /// A tape of at most this many numbers stays in the cache, where keeping a value beats computing it again.
 const SMALL_TAPE: usize = 1 << 22;
-/// The host's weights, running sums, draws, ancestors and adjoints.
+/// The host's weights and their logs, draws, ancestors and adjoints.
 const HOST_BYTES_PER_PARTICLE: f64 = 48.0;
 
 /// A number type, with the machines that work in it.

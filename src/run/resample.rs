@@ -1,21 +1,27 @@
 //! The resampling schemes. Each gives ancestors in ascending order, and never one of weight 0.
 
+use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 use rand::Rng;
 
-use super::weights::{PART, Weights};
+use super::ancestors::{self, Comb, GROUP, SUMS, Scan, widened};
+use super::weights::{PART, Weights, sum_of};
+use crate::backend::cpu::math::exp;
 use crate::backend::cpu::noise::exponentials;
-use crate::backend::cpu::simd::vectorized;
-use crate::backend::cpu::{Isa, Real, for_each_part};
+use crate::backend::cpu::simd::{MAX_LANES, load, store, vectorized};
+use crate::backend::cpu::{Isa, Real, for_each_part, with_scratch};
 use crate::random::{HostRng, Key, ancestry_stream};
 use crate::settings::Resampling;
 
 #[derive(Default)]
 pub(crate) struct Resampler {
     pub(crate) parallel: bool,
-    /// Standard exponentials, and for each part the sum of those before it.
+    /// Standard exponentials, and for each part the sum of those before it and of its own.
     gaps: Vec<f32>,
-    starts: Vec<f64>,
+    spans: Vec<(f64, f64)>,
+    /// For `residual`: each particle's offspring, and the fraction of one that is left to chance.
+    offspring: Vec<u32>,
+    fractions: Weights<f64>,
 }
 
 /// In [0, 1).
@@ -23,29 +29,73 @@ pub(crate) fn uniform(rng: &mut HostRng) -> f64 {
     (rng.next_u64() >> 11) as f64 / (1u64 << 53) as f64
 }
 
-fn sum_of(gaps: &[f32]) -> f64 {
-    let (whole, rest) = gaps.as_chunks::<8>();
-    let mut sums = [0.0; 8];
-    for eight in whole {
-        sums.iter_mut().zip(eight).for_each(|(sum, &gap)| *sum += f64::from(gap));
+/// Where the points of a part stand, as fractions of the total weight.
+#[derive(Clone, Copy)]
+enum Spacing {
+    /// One in each of `n` strata, from stratum `first` on.
+    Strata { first: usize, n: usize },
+    /// The running sums of N + 1 exponentials, over their `total`, are N sorted uniforms.
+    Sorted { start: f64, sum: f64, total: f64 },
+}
+
+impl Spacing {
+    /// Fills `points`, which stop short of the total `weight` so that each falls on a particle with some.
+    #[inline(always)]
+    fn points<S: Simd>(self, simd: S, gaps: &mut [f32], weight: f64, points: &mut [[f64; GROUP]]) {
+        let limit = weight * (1.0 - f64::EPSILON);
+        match self {
+            Self::Strata { first, n } => {
+                for at in (0..gaps.len()).step_by(S::f32s::LEN) {
+                    store::<f32, S>(exp::<f32, S>(simd, -load(simd, gaps, at)), gaps, at);
+                }
+                let mut strata = f64x8::from_fn(simd, |place| (first + place) as u32 as f64);
+                for (uniforms, points) in gaps.as_chunks().0.iter().zip(points) {
+                    ((strata + widened(simd, uniforms)) * (weight / n as f64)).min(limit).store_array(points);
+                    strata += GROUP as f64;
+                }
+            }
+            Self::Sorted { start, sum, total } => {
+                let (mut scan, scale) = (Scan::from_zero(f64x8::splat(simd, 0.0)), weight / total);
+                // Rounding must not let a part overtake the next.
+                let limit = limit.min((start + sum) * scale);
+                for (gaps, points) in gaps.as_chunks().0.iter().zip(points) {
+                    ((scan.sums(widened(simd, gaps), sum) + start) * scale).min(limit).store_array(points);
+                }
+            }
+        }
     }
-    sums.into_iter().chain(rest.iter().map(|&gap| f64::from(gap))).sum()
+
+    fn locate<T: Real>(self, weights: &Weights<T>, gaps: &mut [f32], out: &mut [u32]) {
+        with_scratch(SUMS + out.len() + 2 * GROUP, |scratch| {
+            let (sums, points) = scratch.split_at_mut(SUMS);
+            let (groups, weight) = (out.len().div_ceil(GROUP), weights.values().1);
+            vectorized!(Isa::for_count::<f32>(out.len()), simd => {
+                self.points(simd, gaps, weight, &mut points.as_chunks_mut().0[..groups]);
+                points[groups * GROUP..][..GROUP].fill(weight);
+                ancestors::locate(simd, weights, points, sums, out)
+            });
+        });
+    }
 }
 
 impl Resampler {
     /// Draws `count` exponentials, and returns their sum.
     fn draw_gaps(&mut self, count: usize, key: Key, step: usize) -> f64 {
-        self.gaps.resize(count.next_multiple_of(16), 0.0);
-        self.starts.resize(count.div_ceil(PART), 0.0);
+        self.gaps.resize(count.next_multiple_of(MAX_LANES), 0.0);
+        self.spans.resize(count.div_ceil(PART), (0.0, 0.0));
         for_each_part(
             self.parallel,
-            self.gaps.chunks_mut(PART).zip(&mut self.starts).enumerate(),
-            |(part, (gaps, sum))| {
+            self.gaps.chunks_mut(PART).zip(&mut self.spans).enumerate(),
+            |(part, (gaps, (_, sum)))| {
                 exponentials(key, ancestry_stream(step), part * PART / 2, gaps);
-                *sum = sum_of(&gaps[..PART.min(count - part * PART)]);
+                let gaps = &gaps[..PART.min(count - part * PART)];
+                *sum = vectorized!(Isa::for_count::<f32>(count), simd => sum_of(simd, gaps));
             },
         );
-        self.starts.iter_mut().fold(0.0, |before, start| before + std::mem::replace(start, before))
+        self.spans.iter_mut().fold(0.0, |before, (start, sum)| {
+            *start = before;
+            before + *sum
+        })
     }
 
     pub(crate) fn resample<T: Real>(
@@ -56,76 +106,58 @@ impl Resampler {
         step: usize,
         out: &mut [u32],
     ) {
-        let (n, isa) = (out.len(), Isa::get());
-        match scheme {
+        let n = out.len();
+        let total = match scheme {
             Resampling::Systematic => {
-                systematic(weights, uniform(&mut HostRng::for_ancestry(key, step)), self.parallel, out)
-            }
-            Resampling::Stratified => {
-                self.draw_gaps(n, key, step);
-                for_each_part(
+                return systematic(
+                    weights,
+                    uniform(&mut HostRng::for_ancestry(key, step)),
                     self.parallel,
-                    out.chunks_mut(PART).zip(self.gaps.chunks(PART)).enumerate(),
-                    |(part, (out, gaps))| {
-                        let fraction = |i: usize| {
-                            ((part * PART + i) as f64 + f64::from(libm::expf(-gaps[i]))) / n as f64
-                        };
-                        vectorized!(isa, simd => weights.locate(simd, out, fraction));
-                    },
+                    out,
                 );
             }
-            // The running sums of N + 1 exponentials, over their total, are N sorted uniforms.
-            Resampling::Multinomial | Resampling::InverseCdf => {
-                let scale = 1.0 / self.draw_gaps(n + 1, key, step);
-                let parts = out
-                    .chunks_mut(PART)
-                    .zip(self.gaps.chunks(PART))
-                    .zip(self.starts.iter().zip(self.starts.iter().skip(1).chain([&f64::MAX])));
-                for_each_part(self.parallel, parts, |((out, gaps), (&start, &end))| {
-                    let mut sum = start;
-                    let fraction = |i: usize| {
-                        sum += f64::from(gaps[i]);
-                        // Rounding must not let a part overtake the next.
-                        (if sum < end { sum } else { end }) * scale
-                    };
-                    vectorized!(isa, simd => weights.locate(simd, out, fraction));
-                });
-            }
-            Resampling::Residual => self.residual(weights, key, step, out),
-        }
+            Resampling::Residual => return self.residual(weights, key, step, out),
+            Resampling::Stratified => self.draw_gaps(n, key, step),
+            Resampling::Multinomial | Resampling::InverseCdf => self.draw_gaps(n + 1, key, step),
+        };
+        let parts = out.chunks_mut(PART).zip(self.gaps.chunks_mut(PART)).zip(&self.spans).enumerate();
+        for_each_part(self.parallel, parts, |(part, ((out, gaps), &(start, sum)))| {
+            let spacing = match scheme {
+                Resampling::Stratified => Spacing::Strata { first: part * PART, n },
+                _ => Spacing::Sorted { start, sum, total },
+            };
+            spacing.locate(weights, gaps, out);
+        });
     }
 
     fn residual<T: Real>(&mut self, weights: &Weights<T>, key: Key, step: usize, out: &mut [u32]) {
         let ((values, total), n) = (weights.values(), out.len());
-        let split = |value: &T| {
-            let expected = value.get() * n as f64 / total;
-            (expected as usize, expected - (expected as usize) as f64)
-        };
-        let (sure, rest) = values
-            .iter()
-            .map(split)
-            .fold((0, 0.0), |(sure, rest), (whole, part)| (sure + whole, rest + part));
-        let left = n.saturating_sub(sure);
-        let scale = rest / self.draw_gaps(left + 1, key, step);
-        let (mut filled, mut drawn, mut sum, mut running) = (0, 0, f64::from(self.gaps[0]), 0.0);
-        for (particle, (mut count, part)) in values.iter().map(split).enumerate() {
-            running += part;
-            while drawn < left && (sum * scale).min(rest * (1.0 - f64::EPSILON)) < running {
-                (count, drawn) = (count + 1, drawn + 1);
-                sum += f64::from(self.gaps[drawn]);
-            }
-            let end = n.min(filled + count);
-            out[filled..end].fill(particle as u32);
-            filled = end;
+        let expected = |value: &T| value.get() * n as f64 / total;
+        self.offspring.clear();
+        self.offspring.extend(values.iter().map(|value| expected(value) as u32));
+        let drawn = &mut out[..n.saturating_sub(self.offspring.iter().sum::<u32>() as usize)];
+        let mut fractions = std::mem::take(&mut self.fractions);
+        fractions
+            .set(values.iter().zip(&self.offspring).map(|(value, &sure)| expected(value) - f64::from(sure)));
+        self.resample(Resampling::Multinomial, &fractions, key, step, drawn);
+        self.fractions = fractions;
+        drawn.iter().for_each(|&particle| self.offspring[particle as usize] += 1);
+        out.fill(0);
+        let mut place = 0;
+        // One with no offspring is overwritten by the next.
+        for (&count, particle) in self.offspring.iter().zip(0..) {
+            let Some(mark) = out.get_mut(place) else { break };
+            (*mark, place) = (particle, place + count as usize);
         }
+        vectorized!(Isa::for_count::<f32>(n), simd => ancestors::fill_between_marks(simd, out));
     }
 }
 
 pub(crate) fn systematic<T: Real>(weights: &Weights<T>, offset: f64, parallel: bool, out: &mut [u32]) {
-    let spacing = 1.0 / out.len() as f64;
+    let (density, isa) = (out.len() as f64 / weights.values().1, Isa::for_count::<f32>(out.len()));
     for_each_part(parallel, out.chunks_mut(PART).enumerate(), |(part, out)| {
-        let fraction = |i: usize| (f64::from((part * PART + i) as u32) + offset) * spacing;
-        vectorized!(Isa::get(), simd => weights.locate(simd, out, fraction));
+        let comb = Comb { first: part * PART, offset, density };
+        with_scratch(SUMS, |places| vectorized!(isa, simd => comb.locate(simd, weights, places, out)));
     });
 }
 
@@ -184,6 +216,59 @@ mod tests {
                 out.is_sorted() && out.iter().all(|&ancestor| ancestor % 3 == 1 && (ancestor as usize) < n),
                 "{scheme}"
             );
+        }
+    }
+
+    /// Each scheme's points, as fractions of the total weight, straight from its definition.
+    fn fractions(scheme: Resampling, n: usize, key: Key, step: usize) -> Vec<f64> {
+        let mut gaps = vec![0.0; n + 1];
+        exponentials(key, ancestry_stream(step), 0, &mut gaps);
+        let offset = uniform(&mut HostRng::for_ancestry(key, step));
+        let (total, mut sum) = (gaps.iter().map(|&gap| f64::from(gap)).sum::<f64>(), 0.0);
+        let fraction = |(i, &gap): (usize, &f32)| {
+            sum += f64::from(gap);
+            match scheme {
+                Resampling::Systematic => (i as f64 + offset) / n as f64,
+                Resampling::Stratified => (i as f64 + f64::from(-gap).exp()) / n as f64,
+                _ => sum / total,
+            }
+        };
+        gaps[..n].iter().enumerate().map(fraction).collect()
+    }
+
+    #[test]
+    fn ancestors_are_those_of_a_plain_search_whatever_the_weights() {
+        let mut rng = HostRng::for_ancestry([7, 8], 0);
+        for (step, n) in (1..=40).chain([1023, 1024, 1025, 5000, PART, 2 * PART + 7]).enumerate() {
+            // From equal weights to a few that outweigh all; and with runs of zeros, some longer than a block.
+            for (spread, run) in [(0.0, 0), (3.0, 0), (3.0, 3), (900.0, 0), (1.0, n / 3), (40.0, 1500)] {
+                let is_dead = |i: usize| run > 0 && (i / run).is_multiple_of(2) && i != n / 2;
+                let log = |i: usize| if is_dead(i) { f64::NEG_INFINITY } else { spread * uniform(&mut rng) };
+                let mut weights = Weights::<f64>::default();
+                weights.absorb(&(0..n).map(log).collect::<Vec<_>>(), true).unwrap();
+                let (values, mut total) = (weights.values().0, 0.0);
+                let add = |value: &f64| {
+                    total += value;
+                    total
+                };
+                let sums: Vec<f64> = values.iter().map(add).collect();
+                for scheme in &SCHEMES[..3] {
+                    let mut out = vec![u32::MAX; n];
+                    let mut resampler = Resampler { parallel: true, ..Resampler::default() };
+                    resampler.resample(*scheme, &weights, [3, 4], step, &mut out);
+                    let plain = |fraction: f64| sums.partition_point(|&sum| sum <= fraction * total) as u32;
+                    // The uniforms of the strata are rounded to f32.
+                    let slack = if *scheme == Resampling::Stratified { 3e-7 / n as f64 } else { 0.0 };
+                    for (i, (ancestor, at)) in out.iter().zip(fractions(*scheme, n, [3, 4], step)).enumerate()
+                    {
+                        assert!(
+                            (plain(at - slack)..=plain(at + slack)).contains(ancestor)
+                                && values[*ancestor as usize] > 0.0,
+                            "{scheme}, N = {n}, spread {spread}, runs of {run}: point {i} has {ancestor}"
+                        );
+                    }
+                }
+            }
         }
     }
 

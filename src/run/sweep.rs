@@ -80,13 +80,14 @@ impl<T: Real> Sweep<T> {
 
     /// Begins a lane for each key and its watch, for at most `steps` steps if they are kept.
     pub(crate) fn start(&mut self, lanes: impl Iterator<Item = (Key, Watch)>, steps: usize) {
-        let mut count = 0;
+        let (mut count, forgets_logs) = (0, self.keep == Keep::Nothing && !self.plan.reads_log_weights());
         for (key, watch) in lanes {
             if self.lanes.len() == count {
                 self.lanes.push(Lane::default());
             }
             let lane = &mut self.lanes[count];
             *lane = Lane { key, watch, weights: std::mem::take(&mut lane.weights), ..Lane::default() };
+            lane.weights.forgets_logs = forgets_logs;
             count += 1;
         }
         self.lanes.truncate(count);

@@ -1,23 +1,35 @@
-//! One lane's weights on the host: their sum in f64, and the search for ancestors.
+//! One lane's weights on the host: their sum in f64, and each block's share of it.
 
+use fearless_simd::f64x8;
 use fearless_simd::prelude::*;
 
+use super::ancestors::{GROUP, widened};
 use crate::backend::cpu::math::exp_or_zero;
-use crate::backend::cpu::simd::{Vector, head, load, splat, store, vectorized};
+use crate::backend::cpu::simd::{Vector, load, splat, store, vectorized};
 use crate::backend::cpu::{Buffer, Isa, Real, for_each_part};
 use crate::graph::LOG_ZERO;
 
-/// Particles summed apart: a fixed number, so that the threads do not affect the result.
-pub(crate) const PART: usize = 1 << 14;
-/// Points that look for their ancestors together.
-pub(crate) const POINTS: usize = 16;
+/// Particles whose weights are summed apart. Only the blocks' sums are kept: resampling makes the running sums
+/// of a block when it comes to it, in the first-level cache.
+pub(super) const BLOCK: usize = 1 << 10;
+/// Particles that a thread takes at a time: a fixed number, so that the threads do not affect the result.
+pub(crate) const PART: usize = 16 * BLOCK;
 
+/// A block's share of the total weight.
 #[derive(Clone, Copy, Default)]
-struct Part {
+pub(super) struct Share {
+    /// The sum of the weights of the blocks before.
+    pub(super) start: f64,
+    pub(super) sum: f64,
     peak: f64,
     squares: f64,
-    /// The sum of the weights of the parts before.
-    start: f64,
+}
+
+impl Share {
+    #[inline(always)]
+    pub(super) fn end(&self) -> f64 {
+        self.start + self.sum
+    }
 }
 
 /// Why a step's weights cannot be used.
@@ -30,42 +42,59 @@ pub(crate) enum Unusable {
 #[derive(Default)]
 pub(crate) struct Weights<T> {
     n: usize,
-    logs: Buffer<T>,
+    /// Saves a copy where `write_logs` is never called.
+    pub(crate) forgets_logs: bool,
+    logs: Vec<T>,
     values: Buffer<T>,
-    /// Running sums, from the start of each part.
-    cumulative: Vec<f64>,
-    parts: Vec<Part>,
+    shares: Vec<Share>,
     peak: f64,
     total: f64,
     pub(crate) ess: f64,
 }
 
 #[inline(always)]
-fn peak_of<T: Real, S: Simd>(simd: S, logs: &[T], count: usize) -> f64 {
-    let mut peak = splat::<T, S>(simd, f64::NEG_INFINITY);
-    for at in (0..count).step_by(Vector::<T, S>::LEN) {
-        peak = peak.max(head::<T, S>(simd, load(simd, logs, at), count - at, f64::NEG_INFINITY));
+fn peak_of<T: Real, S: Simd>(simd: S, logs: &[T]) -> f64 {
+    let (len, mut peaks) = (Vector::<T, S>::LEN, [splat::<T, S>(simd, f64::NEG_INFINITY); 2]);
+    let pairs = logs.chunks_exact(2 * len);
+    let rest = pairs.remainder();
+    for pair in pairs {
+        peaks = [peaks[0].max(load(simd, pair, 0)), peaks[1].max(load(simd, pair, len))];
     }
-    peak.reduce_max().get()
+    rest.iter()
+        .fold(peaks[0].max(peaks[1]).reduce_max(), |peak, &log| if log > peak { log } else { peak })
+        .get()
 }
 
-/// Writes exp(logs − peak), and returns the sum of its squares.
+/// Writes exp(logs − peak), and zeros up to a whole group. Returns their sum, and that of their squares.
 #[inline(always)]
-fn exponentiate<T: Real, S: Simd>(simd: S, logs: &[T], count: usize, peak: f64, values: &mut [T]) -> f64 {
+fn exponentiate<T: Real, S: Simd>(simd: S, logs: &[T], peak: f64, values: &mut [T]) -> (f64, f64) {
+    let (len, count) = (Vector::<T, S>::LEN, logs.len());
+    let values = &mut values[..count.next_multiple_of(len.max(GROUP))];
     let mut squares = splat::<T, S>(simd, 0.0);
-    for at in (0..count).step_by(Vector::<T, S>::LEN) {
-        let value = head::<T, S>(
-            simd,
-            exp_or_zero::<T, S>(simd, load(simd, logs, at) - T::of(peak)),
-            count - at,
-            0.0,
-        );
+    for at in (0..values.len()).step_by(len) {
+        let log = match logs.get(at..at + len) {
+            Some(whole) => load(simd, whole, 0),
+            None => Vector::<T, S>::from_fn(simd, |place| {
+                logs.get(at + place).copied().unwrap_or(T::of(f64::NEG_INFINITY))
+            }),
+        };
+        let value = exp_or_zero::<T, S>(simd, log - T::of(peak));
         // Squares of tiny weights would be denormal, which is slow.
         let large = value.max(T::of(1e-15));
         squares = large.mul_add(large, squares);
         store::<T, S>(value, values, at);
     }
-    squares.reduce_sum().get()
+    (sum_of(simd, values), squares.reduce_sum().get())
+}
+
+/// In f64.
+#[inline(always)]
+pub(super) fn sum_of<T: Real, S: Simd>(simd: S, values: &[T]) -> f64 {
+    let ((whole, rest), mut sums) = (values.as_chunks::<GROUP>(), f64x8::splat(simd, 0.0));
+    for group in whole {
+        sums += widened(simd, group);
+    }
+    rest.iter().fold(sums.reduce_sum(), |sum, value| sum + value.get())
 }
 
 impl<T: Real> Weights<T> {
@@ -73,47 +102,60 @@ impl<T: Real> Weights<T> {
     pub(crate) fn absorb(&mut self, logs: &[T], parallel: bool) -> Result<f64, Unusable> {
         let (n, isa) = (logs.len(), Isa::for_count::<T>(logs.len()));
         self.n = n;
-        self.logs.fit(n);
+        self.logs.clear();
+        if !self.forgets_logs {
+            self.logs.extend_from_slice(logs);
+        }
         self.values.fit(n);
-        self.cumulative.resize(n, 0.0);
-        self.parts.resize(n.div_ceil(PART), Part::default());
+        self.shares.resize(n.div_ceil(BLOCK), Share::default());
         for_each_part(
             parallel,
-            logs.chunks(PART).zip(self.logs.chunks_mut(PART)).zip(&mut self.parts),
-            |((from, to), part)| {
-                to[..from.len()].copy_from_slice(from);
-                part.peak = vectorized!(isa, simd => peak_of(simd, to, from.len()));
+            logs.chunks(PART).zip(self.shares.chunks_mut(PART / BLOCK)),
+            |(logs, shares)| {
+                for (logs, share) in logs.chunks(BLOCK).zip(shares) {
+                    share.peak = vectorized!(isa, simd => peak_of(simd, logs));
+                }
             },
         );
-        let peak = self.parts.iter().fold(f64::NEG_INFINITY, |peak, part| peak.max(part.peak));
+        let peak = self.shares.iter().fold(f64::NEG_INFINITY, |peak, share| peak.max(share.peak));
         if peak <= LOG_ZERO / 10.0 && !logs.iter().any(|log| log.get().is_nan()) {
             return Err(Unusable::AllZero);
         }
-        let parts = self
-            .logs
-            .chunks(PART)
-            .zip(self.values.chunks_mut(PART))
-            .zip(self.cumulative.chunks_mut(PART))
-            .zip(&mut self.parts);
-        for_each_part(parallel, parts, |(((logs, values), cumulative), part)| {
-            part.squares = vectorized!(isa, simd => exponentiate(simd, logs, cumulative.len(), peak, values));
-            let mut sum = 0.0;
-            for (running, value) in cumulative.iter_mut().zip(values) {
-                sum += value.get();
-                *running = sum;
+        let parts =
+            logs.chunks(PART).zip(self.values.chunks_mut(PART)).zip(self.shares.chunks_mut(PART / BLOCK));
+        for_each_part(parallel, parts, |((logs, values), shares)| {
+            for ((logs, values), share) in logs.chunks(BLOCK).zip(values.chunks_mut(BLOCK)).zip(shares) {
+                (share.sum, share.squares) = vectorized!(isa, simd => exponentiate(simd, logs, peak, values));
             }
         });
-        let (mut total, mut squares) = (0.0, 0.0);
-        for (part, cumulative) in self.parts.iter_mut().zip(self.cumulative.chunks(PART)) {
-            part.start = total;
-            total += cumulative[cumulative.len() - 1];
-            squares += part.squares;
-        }
+        let (total, squares) = (self.line_up(), self.shares.iter().map(|share| share.squares).sum::<f64>());
         if !total.is_finite() {
             return Err(Unusable::NotANumber);
         }
-        (self.peak, self.total, self.ess) = (peak, total, (total * total / squares).clamp(1.0, n as f64));
+        (self.peak, self.ess) = (peak, (total * total / squares).clamp(1.0, n as f64));
         Ok(peak + (total / n as f64).ln())
+    }
+
+    /// Takes plain weights, only to draw from.
+    pub(super) fn set(&mut self, values: impl ExactSizeIterator<Item = T>) {
+        self.n = values.len();
+        self.values.fit(self.n);
+        self.values.iter_mut().zip(values).for_each(|(slot, value)| *slot = value);
+        self.shares.resize(self.n.div_ceil(BLOCK), Share::default());
+        for (values, share) in self.values[..self.n].chunks(BLOCK).zip(&mut self.shares) {
+            share.sum = vectorized!(Isa::get(), simd => sum_of(simd, values));
+        }
+        self.line_up();
+    }
+
+    /// Lays the blocks end to end, and returns their total.
+    fn line_up(&mut self) -> f64 {
+        self.total = 0.0;
+        for share in &mut self.shares {
+            share.start = self.total;
+            self.total = share.end();
+        }
+        self.total
     }
 
     /// Writes the normalised log weights.
@@ -135,56 +177,15 @@ impl<T: Real> Weights<T> {
         self.values[..self.n].iter().map(move |value| value.get() * scale)
     }
 
-    #[inline(always)]
-    fn running(&self, particle: usize) -> f64 {
-        self.parts[particle / PART].start + self.cumulative[particle]
+    pub(super) fn shares(&self) -> &[Share] {
+        &self.shares
     }
 
-    /// A `fraction` of the total, kept short of it so that it falls on a particle with some weight.
+    /// A block's weights, in groups, as far as its last particle with some weight; and that particle's place.
     #[inline(always)]
-    fn point(&self, fraction: f64) -> f64 {
-        (fraction * self.total).min(self.total * (1.0 - f64::EPSILON))
-    }
-
-    /// Writes the particle on which each of some ascending fractions of the total weight falls.
-    /// `fraction` is called once for each place in `out`, in order.
-    #[inline(always)]
-    pub(crate) fn locate<S: Simd>(&self, simd: S, out: &mut [u32], mut fraction: impl FnMut(usize) -> f64) {
-        let len = S::f64s::LEN;
-        let (mut points, mut passed) = ([0.0; POINTS], None);
-        for (block, out) in out.chunks_mut(POINTS).enumerate() {
-            let mut last = 0.0;
-            for (place, point) in points.iter_mut().enumerate() {
-                if place < out.len() {
-                    last = self.point(fraction(block * POINTS + place));
-                }
-                *point = last;
-            }
-            let mut particle = passed.unwrap_or_else(|| self.search(points[0]));
-            // Counting the sums that each point has passed takes no unpredictable branch.
-            let mut counts = [splat::<f64, S>(simd, particle as u32 as f64); POINTS / 2];
-            while self.running(particle) <= last {
-                let running = self.running(particle);
-                for (v, count) in counts.iter_mut().enumerate().take(POINTS / len) {
-                    *count = load(simd, &points, v * len).simd_ge(running).select(*count + 1.0, *count);
-                }
-                particle += 1;
-            }
-            passed = Some(particle);
-            for (v, &count) in counts.iter().enumerate().take(POINTS / len) {
-                store::<f64, S>(count + f64::ROUNDER, &mut points, v * len);
-            }
-            out.iter_mut().zip(&points).for_each(|(out, count)| *out = count.to_bits() as u32);
-        }
-    }
-
-    /// How many running sums are at most `point`.
-    fn search(&self, point: f64) -> usize {
-        let (mut low, mut high) = (0, self.n - 1);
-        while high - low > POINTS {
-            let middle = low + (high - low) / 2;
-            (low, high) = if self.running(middle) <= point { (middle + 1, high) } else { (low, middle) };
-        }
-        low
+    pub(super) fn up_to_last_alive(&self, block: usize) -> (&[[T; GROUP]], usize) {
+        let (values, count) = (&self.values[block * BLOCK..], BLOCK.min(self.n - block * BLOCK));
+        let last = values[..count].iter().rposition(|&value| value > T::ZERO).unwrap_or(0);
+        (&values.as_chunks().0[..=last / GROUP], last)
     }
 }

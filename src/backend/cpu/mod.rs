@@ -21,7 +21,7 @@ mod stein;
 
 use std::sync::Arc;
 
-pub(crate) use buffer::{Buffer, PARALLEL_WORK, Rows, for_each_part};
+pub(crate) use buffer::{Buffer, PARALLEL_WORK, Rows, for_each_part, with_scratch};
 use fearless_simd::Simd;
 use map::Flat;
 use pair::Pairs;

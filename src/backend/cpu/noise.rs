@@ -5,7 +5,7 @@ use std::f64::consts::TAU;
 use fearless_simd::prelude::*;
 
 use super::math::{log_normal_number, polynomial};
-use super::simd::{Isa, store, vectorized};
+use super::simd::{Isa, MAX_LANES, store, vectorized};
 use crate::random::{Key, PARITY, ROTATIONS, threefry};
 
 const RADIUS_UNIT: f32 = 1.0 / (1u64 << 31) as f32;
@@ -37,11 +37,13 @@ fn threefry_vectors<S: Simd>(simd: S, key: Key, stream: u32, first: usize) -> [[
     let mut words = [[counters, second], [counters + S::u32s::LEN as u32, second]];
     macro_rules! rounds {
         ($($round:literal)+) => {$(
-            for [a, b] in &mut words {
-                for rotation in ROTATIONS[($round - 1) % 2] {
+            for rotation in ROTATIONS[($round - 1) % 2] {
+                for [a, b] in &mut words {
                     *a += *b;
                     *b = ((*b << rotation) | (*b >> (32 - rotation))) ^ *a;
                 }
+            }
+            for [a, b] in &mut words {
                 *a += keys[$round % 3];
                 *b += keys[($round + 1) % 3].wrapping_add($round);
             }
@@ -57,23 +59,53 @@ fn exponential<S: Simd>(simd: S, bits: S::u32s) -> S::f32s {
     -log_normal_number::<f32, S>(simd, uniform * RADIUS_UNIT)
 }
 
+/// Fills `out` with `draws` of the stream's pairs of words, two vectors at a time. The words of a stretch come first:
+/// one loop for both would be a chain too long for the processor to overlap with the next.
+#[inline(always)]
+fn fill<S: Simd>(
+    simd: S,
+    (key, stream, first_pair): (Key, u32, usize),
+    out: &mut [f32],
+    draws: impl Fn(S::u32s, S::u32s) -> (S::f32s, S::f32s),
+) {
+    const STRETCH: usize = 16 * MAX_LANES;
+    let (len, mut words) = (S::f32s::LEN, [0; STRETCH]);
+    for (stretch, out) in out.chunks_mut(STRETCH).enumerate() {
+        for (words, start) in words.chunks_exact_mut(4 * len).zip((0..out.len()).step_by(4 * len)) {
+            let vectors = threefry_vectors(simd, key, stream, first_pair + (stretch * STRETCH + start) / 2);
+            for (vector, words) in vectors.as_flattened().iter().zip(words.chunks_exact_mut(len)) {
+                vector.store_slice(words);
+            }
+        }
+        for (words, at) in words.chunks_exact(2 * len).zip((0..out.len()).step_by(2 * len)) {
+            let (even, odd) =
+                draws(S::u32s::from_slice(simd, &words[..len]), S::u32s::from_slice(simd, &words[len..]));
+            let (low, high) = even.interleave(odd);
+            store::<f32, S>(low, out, at);
+            if at + len < out.len() {
+                store::<f32, S>(high, out, at + len);
+            }
+        }
+    }
+}
+
 #[inline(always)]
 fn normals_with<S: Simd>(simd: S, key: Key, stream: u32, first_pair: usize, out: &mut [f32]) {
-    let len = S::f32s::LEN;
-    for start in (0..out.len()).step_by(4 * len) {
-        for (half, &[a, b]) in threefry_vectors(simd, key, stream, first_pair + start / 2).iter().enumerate()
-        {
+    fill(
+        simd,
+        (key, stream, first_pair),
+        out,
+        #[inline(always)]
+        |a, b| {
             let radius = (exponential(simd, a) * 2.0).sqrt();
             let radius = S::f32s::from_bits(radius.to_bits() ^ (b << 31u32));
             let turn: S::f32s = (b >> 8u32).cast_signed().to_float();
             let angle = turn.mul_add(ANGLE_UNIT, -0.5) * std::f32::consts::PI;
             let cosine = polynomial::<f32, S>(simd, &COSINE, angle * angle);
             let sine = polynomial::<f32, S>(simd, &SINE, angle * angle) * angle;
-            let (low, high) = (radius * cosine).interleave(radius * sine);
-            store::<f32, S>(low, out, start + 2 * half * len);
-            store::<f32, S>(high, out, start + (2 * half + 1) * len);
-        }
-    }
+            (radius * cosine, radius * sine)
+        },
+    );
 }
 
 pub(super) fn normals_f32(key: Key, stream: u32, first_pair: usize, out: &mut [f32]) {
@@ -82,19 +114,13 @@ pub(super) fn normals_f32(key: Key, stream: u32, first_pair: usize, out: &mut [f
 
 #[inline(always)]
 fn exponentials_with<S: Simd>(simd: S, key: Key, stream: u32, first_pair: usize, out: &mut [f32]) {
-    let len = S::f32s::LEN;
-    for start in (0..out.len()).step_by(4 * len) {
-        for (half, &[a, b]) in threefry_vectors(simd, key, stream, first_pair + start / 2).iter().enumerate()
-        {
-            let (low, high) = a.interleave(b);
-            for (part, &bits) in [low, high].iter().enumerate() {
-                let at = start + (2 * half + part) * len;
-                if at < out.len() {
-                    store::<f32, S>(exponential(simd, bits), out, at);
-                }
-            }
-        }
-    }
+    fill(
+        simd,
+        (key, stream, first_pair),
+        out,
+        #[inline(always)]
+        |a, b| (exponential(simd, a), exponential(simd, b)),
+    );
 }
 
 /// Standard exponentials, two from each pair of a stream.
