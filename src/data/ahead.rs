@@ -7,8 +7,8 @@ use super::collect::check_size;
 use super::columns::Purpose;
 use super::file::collect;
 use super::text::read_bytes;
-use super::time::{Future, Tick, unusable};
-use super::{CLOCK_COLUMNS, Data, DataOptions};
+use super::time::{Future, Tick, date_of_day, unusable};
+use super::{Calendar, Data, DataOptions};
 use crate::error::{Result, fail};
 use crate::limits::MAX_DATA_BYTES;
 
@@ -86,31 +86,48 @@ impl Data {
 
     /// The data with the row of inputs that a model's formulas read. `model` is its `[data]` table.
     pub(crate) fn for_model(&self, model: &DataOptions) -> Result<Self> {
-        if !model.clock.any() || self.0.has_clock_columns {
+        if !model.clock.any() || self.0.clock_columns > 0 {
             return Ok(self.clone());
         }
         if let Some(fact) = &self.0.time_fault {
             return Err(unusable(fact, false));
         }
+        let is_dated = self.0.timeline.as_ref().is_some_and(|timeline| timeline.origin_in_days().is_some());
+        model.clock.covariates.map_or(Ok(()), |calendar| calendar.check(is_dated))?;
         check_size("the data", self.steps(), self.columns().len() + 2 * model.input_width() + 12)?;
         let (mut contents, width) = ((*self.0).clone(), model.inputs.len());
-        contents.has_clock_columns = true;
+        contents.clock_columns = model.clock.columns().count();
         contents.names.inputs.truncate(width);
-        contents.names.inputs.extend(CLOCK_COLUMNS.map(String::from));
+        contents.names.inputs.extend(model.clock.columns().map(String::from));
         for (index, sequence) in contents.sequences.iter_mut().enumerate() {
             let row = |step: usize| {
                 let tick = sequence.clock.get(step).copied().unwrap_or(counted(step));
-                sequence.inputs[step * width..][..width].iter().copied().chain(tick)
+                sequence.inputs[step * width..][..width]
+                    .iter()
+                    .copied()
+                    .chain(self.clock_row(model, index, tick))
             };
             sequence.inputs = (0..self.length(index)).flat_map(row).collect();
         }
         Ok(Self::new(contents))
     }
 
+    /// What follows the inputs of a step.
+    fn clock_row(
+        &self,
+        model: &DataOptions,
+        sequence: usize,
+        tick: Tick,
+    ) -> impl Iterator<Item = f64> + use<> {
+        let timeline = self.0.timeline.as_ref().filter(|_| model.clock.needs_dates());
+        let end = self.0.sequences[sequence].end.as_ref();
+        tick.into_iter().chain(timeline.and_then(|timeline| timeline.days(end, tick)).into_iter().flatten())
+    }
+
     /// The names of the inputs, without what `for_model` has added.
     pub(crate) fn own_input_names(&self) -> &[String] {
         let names = self.input_names();
-        &names[..names.len() - if self.0.has_clock_columns { CLOCK_COLUMNS.len() } else { 0 }]
+        &names[..names.len() - self.0.clock_columns]
     }
 
     /// How many steps of a forecast `with_future` has given inputs for.
@@ -147,17 +164,30 @@ impl Data {
                     ahead + 1
                 )
             };
-            row.extend(tick);
+            row.extend(self.clock_row(model, sequence, tick));
         }
         Ok(row)
     }
 
-    /// One row, from which the times of a simulation go on by the step of `options`.
-    pub(crate) fn start_of_times(options: &DataOptions) -> Result<Self> {
-        let step = options.step.clone().unwrap_or_else(|| "1".into());
-        let first = if matches!(step.parse()?, super::Step::Number(_)) { "0" } else { "2001-01-01" };
+    /// One row, from which the times of a simulation go on by the step of `model`. It is the earliest that the
+    /// covariates allow, if there are any.
+    pub(crate) fn start_of_times(model: &DataOptions) -> Result<Self> {
+        let step = model.step.clone().unwrap_or_else(|| "1".into());
+        let first = match model.clock.covariates {
+            Some(Calendar { is_dated: true, first }) => date_of_day(first),
+            Some(Calendar { first, .. }) => first.to_string(),
+            None if matches!(step.parse()?, super::Step::Number(_)) => "0".into(),
+            None => "2001-01-01".into(),
+        };
         let options = DataOptions { step: Some(step), ..DataOptions::default() };
-        Self::from_bytes(format!("time,y\n{first},0\n").as_bytes(), "the simulation", &options)
+        let from = |first: &str| {
+            Self::from_bytes(format!("time,y\n{first},0\n").as_bytes(), "the simulation", &options)
+        };
+        let data = from(&first)?;
+        match data.time_label(0, 1).filter(|_| model.clock.covariates.is_some() && model.clock.first_dt) {
+            Some(second) => from(&second),
+            None => Ok(data),
+        }
     }
 }
 

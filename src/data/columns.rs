@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::cell::{self, Cell, Kind, fold};
+use super::covariates::is_among;
 use super::heading::{Heading, find_column, name_by_position};
 use super::number::Numbers;
 use super::time::TimeColumn;
@@ -25,11 +26,15 @@ pub(super) enum Purpose {
     Matrix,
     /// A forecast's inputs, which are asked for as `observed`. The time and the sequence may be absent.
     Future,
+    /// A model's covariates: those of the names asked for as `observed` that the header has.
+    Covariates,
 }
 
 /// The names of what a row holds.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Names {
+    /// Of all the file's columns.
+    pub header: Vec<String>,
     pub observed: Vec<String>,
     pub inputs: Vec<String>,
     pub time: Option<String>,
@@ -88,9 +93,12 @@ impl Columns {
         let mut notes = Vec::new();
         let mut options = options.clone();
         if purpose == Purpose::Future {
-            let is_absent = |name: &mut String| !all.iter().any(|known| fold(known) == fold(name));
+            let is_absent = |name: &mut String| !is_among(&all, name);
             options.sequence.take_if(is_absent);
             options.time.take_if(|name| is_absent(name) && !name.eq_ignore_ascii_case("none"));
+        }
+        if let (Purpose::Covariates, Some(wanted)) = (purpose, &mut options.observed) {
+            wanted.retain(|name| is_among(&all, name));
         }
         let described =
             if heading.header.is_some() { file.clone() } else { format!("{file}, which has no header,") };
@@ -140,7 +148,7 @@ impl Columns {
             values
         });
         labels.retain(|column| !observed.contains(column));
-        if observed.is_empty() && purpose != Purpose::Future {
+        if observed.is_empty() && !matches!(purpose, Purpose::Future | Purpose::Covariates) {
             fail!(
                 Data,
                 "{file}: no column is left to observe among {}; name one with the setting `observed`",
@@ -209,6 +217,7 @@ impl Columns {
         let names_of =
             |columns: &[usize]| columns.iter().map(|&column| all[column].clone()).collect::<Vec<_>>();
         let names = Names {
+            header: all.clone(),
             observed: names_of(&observed),
             inputs: options.inputs.clone(),
             time: time

@@ -7,6 +7,7 @@ mod ahead;
 mod cell;
 mod collect;
 mod columns;
+mod covariates;
 mod doubt;
 mod file;
 mod gzip;
@@ -28,6 +29,7 @@ mod transform;
 mod workbook;
 
 pub(crate) use ahead::counted;
+pub(crate) use covariates::{Calendar, Covariate, Covariates};
 pub(crate) use file::read_array;
 pub use series::Data;
 pub use stream::{Row, RowReader};
@@ -99,6 +101,8 @@ pub(crate) struct ClockUse {
     pub(crate) first_dt: bool,
     /// The file defines a `dt` itself, and so has said how long it takes a step to be.
     pub(crate) has_own_dt: bool,
+    /// Of the covariates that it reads, if any.
+    pub(crate) covariates: Option<Calendar>,
 }
 
 /// In a simulation's table, this goes before the name of a coordinate that a column of data has too.
@@ -106,8 +110,20 @@ pub(crate) const STATE_PREFIX: &str = "state_";
 
 /// The length of the step that ends at a row, and the row's time.
 pub(crate) const CLOCK_COLUMNS: [&str; 2] = ["dt", "time"];
+/// For covariates on dates, these follow: within a row's step, a `time` is day + days × `time` days from 1970.
+const DAY_COLUMNS: [&str; 2] = ["day", "days"];
 
 impl ClockUse {
+    /// What it adds to the row of inputs.
+    fn columns(self) -> impl Iterator<Item = &'static str> {
+        let days = DAY_COLUMNS.into_iter().filter(move |_| self.needs_dates());
+        CLOCK_COLUMNS.into_iter().filter(move |_| self.any()).chain(days)
+    }
+
+    pub(crate) fn needs_dates(self) -> bool {
+        self.covariates.is_some_and(|calendar| calendar.is_dated)
+    }
+
     pub(crate) fn any(self) -> bool {
         self.dt || self.time
     }
@@ -116,7 +132,7 @@ impl ClockUse {
 impl DataOptions {
     /// Of the row of inputs that the formulas read.
     pub(crate) fn input_width(&self) -> usize {
-        self.inputs.len() + if self.clock.any() { CLOCK_COLUMNS.len() } else { 0 }
+        self.inputs.len() + self.clock.columns().count()
     }
 
     /// Whether the model sees how long each step is: by the built-in `dt`, or by an input of that name.

@@ -28,8 +28,8 @@ pub(super) struct Contents {
     pub timeline: Option<Timeline>,
     /// Why the time labels cannot be counted with.
     pub time_fault: Option<String>,
-    /// The inputs end with those of the clock.
-    pub has_clock_columns: bool,
+    /// The inputs end with this many of the clock.
+    pub clock_columns: usize,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -24,7 +24,7 @@ pub struct Row {
     /// The observed values after the transform; NaN is a missing value.
     pub observed: Vec<f64>,
     /// The values of the input columns; NaN is a gap. With the options of a model that reads `dt` or `time`,
-    /// the step's length and the row's time follow, as [`Stream::step`](crate::Stream::step) takes them.
+    /// the step's length and the row's time follow, and two more numbers for covariates on dates, as [`Stream::step`](crate::Stream::step) takes them.
     pub inputs: Vec<f64>,
 }
 
@@ -42,6 +42,8 @@ pub struct RowReader<R: BufRead> {
     clock: ClockUse,
     /// A row of the table, while the times that the step skips before it are handed out.
     next: Option<(Record, Stride)>,
+    /// What turns the time of the row just handed out into days, if it is a date.
+    days: Option<[f64; 2]>,
     /// Rows with no length yet, or that are yet to be yielded.
     waiting: VecDeque<Row>,
     /// The rows taken from the table, and the steps made of them.
@@ -72,6 +74,7 @@ impl<R: BufRead> RowReader<R> {
             leading,
             clock: options.clock,
             next: None,
+            days: None,
             waiting: VecDeque::new(),
             rows: 0,
             steps: 0,
@@ -136,6 +139,10 @@ impl<R: BufRead> RowReader<R> {
                 if self.clock.any() {
                     row.inputs.extend(tick.unwrap_or(counted(self.steps)));
                 }
+                if let Some(calendar) = self.clock.covariates {
+                    calendar.check(self.days.is_some())?;
+                    row.inputs.extend(self.days.into_iter().flatten());
+                }
                 self.steps += 1;
                 return Ok(Some(row));
             }
@@ -166,10 +173,12 @@ impl<R: BufRead> RowReader<R> {
             if let Some(input) = self.table.columns.names.time_input() {
                 inputs[input] = tick[1];
             }
+            self.days = self.clock.covariates.and_then(|_| stride.days(tick));
             return Ok(Some((record.number, Row { time: Some(label), observed, inputs }, Some(tick))));
         }
         Ok(self.next.take().map(|(record, stride)| {
             let mut tick = stride.tick(self.rows == 1);
+            self.days = self.clock.covariates.and(tick).and_then(|tick| stride.days(tick));
             if let Some([length @ 0.0, _]) = tick.as_mut().filter(|_| self.rows == 1) {
                 *length = if self.clock.first_dt { f64::NAN } else { 1.0 };
             }

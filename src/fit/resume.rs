@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::FitOptions;
 use super::checkpoint::Checkpoint;
-use crate::data::Data;
+use crate::data::{Covariate, Covariates, Data};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Range;
 use crate::run::filter::Filter;
@@ -104,6 +104,7 @@ pub(super) fn settings_of(filter: &Filter, options: &FitOptions, own: &[(&str, O
         ("--first-replicate", Some(filter.first_replicate().to_string())),
         ("--replicates", Some(options.replicates.unwrap_or(1).to_string())),
         ("the data", Some(describe_data(filter.data()))),
+        ("the covariates", describe_covariates(&filter.problem.model.spec().covariates)),
         ("the validation data", options.validation.as_ref().map(describe_data)),
     ];
     let learnable = filter.learnable();
@@ -129,6 +130,13 @@ fn describe_data(data: &Data) -> String {
     let sum =
         (0..data.sequences()).fold(0, |sum, at| checksum(checksum(sum, data.values(at)), data.inputs(at)));
     format!("{} steps with checksum {sum:016x}", data.steps())
+}
+
+fn describe_covariates(table: &Covariates) -> Option<String> {
+    let describe = |column: &Covariate| {
+        format!("`{}` with checksum {:016x}", column.name, checksum(0, column.curve.points().as_flattened()))
+    };
+    table.columns.iter().map(describe).reduce(|all, next| format!("{all}, {next}"))
 }
 
 /// Carries `sum` on over the count and bits of `values`, all NaNs alike. Checkpoints hold it: it must not change.

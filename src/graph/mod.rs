@@ -5,6 +5,7 @@ mod affine;
 mod algebra;
 mod analysis;
 pub(crate) mod code;
+mod curve;
 mod factor;
 mod mixture;
 mod offsets;
@@ -15,6 +16,7 @@ use std::collections::HashMap;
 use std::ops::Index;
 
 pub(crate) use affine::Affine;
+pub(crate) use curve::Curve;
 pub(crate) use op::{Form, Func, Id, Input, LOG_ZERO, Level, Node, Op, Reach, Rule, Sink, SinkKind};
 
 #[derive(Debug, Default)]
@@ -197,6 +199,11 @@ impl Graph {
         let (identity, ones, v) = (self.triangle(n, 0.0, 1.0), self.literal(vec![1.0; n]), self.widen(v, n));
         let rows = self.mat_mul(v, ones, 1);
         self.mul(rows, identity)
+    }
+
+    /// `time` must not vary by particle, nor with the parameters.
+    pub(crate) fn interpolate(&mut self, curve: &Curve, time: Id) -> Id {
+        self.node(Op::Interpolate(curve.clone()), &[time], self[time].width)
     }
 
     pub(crate) fn lookup(&mut self, table: Id, index: Id, width: usize) -> Id {

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use super::Curve;
+
 /// A node's place in its graph. Operands always have smaller ids than their users.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Id(pub(crate) usize);
@@ -172,6 +174,8 @@ pub(crate) enum Op {
     Inverse,
     /// `[table, index]`: one row of a constant table.
     Lookup,
+    /// `[time]`.
+    Interpolate(Curve),
 
     // Particle level only. These work within a lane.
     Noise,

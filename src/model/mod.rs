@@ -60,20 +60,33 @@ pub struct Model {
 }
 
 impl Model {
-    /// Reads a model file. The parameter files that it names are relative to it.
+    /// Reads a model file. The files that it names are relative to it.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let text = read_text(path, MAX_MODEL_BYTES)?;
-        Self::new(&path.display().to_string(), &text, path.parent().unwrap_or(Path::new("")))
+        Self::new(&path.display().to_string(), &text, path.parent().unwrap_or(Path::new("")), None)
     }
 
-    fn new(name: &str, text: &str, folder: &Path) -> Result<Self> {
+    /// A model from its text, with a table of covariates in place of any file that `[covariates]` names: rising
+    /// `times`, and each column's name and values, with NaN for a blank.
+    pub fn with_covariates(text: &str, times: &[f64], columns: &[(&str, &[f64])]) -> Result<Self> {
+        Self::new("model", text, Path::new(""), Some((times, columns)))
+    }
+
+    fn new(name: &str, text: &str, folder: &Path, covariates: Option<read::Given<'_>>) -> Result<Self> {
+        if text.len() as u64 > MAX_MODEL_BYTES {
+            fail!(
+                Limit,
+                "a model may have at most {} MiB of text: use `file` for arrays",
+                MAX_MODEL_BYTES >> 20
+            );
+        }
         check_memory(
             text.len() as u64 * MEMORY_PER_BYTE,
             "reading the model",
             "its size, with `file` for arrays",
         )?;
-        let spec = read::read(&Source::new(name, text), folder)?;
+        let spec = read::read(&Source::new(name, text), folder, covariates)?;
         let model = Self { params: resolve::declare(&spec), spec: Arc::new(spec) };
         model.params.iter().try_for_each(|param| model.check(param))?;
         Ok(model)
@@ -89,7 +102,7 @@ impl Model {
         self.spec.data.clone()
     }
 
-    /// The parameter files that the model file names.
+    /// The files of parameters and covariates that the model file names.
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         self.spec.files.iter().map(AsRef::as_ref)
     }
@@ -233,18 +246,11 @@ impl Model {
     }
 }
 
-/// Parameter files are relative to the working directory.
+/// The files that it names are relative to the working directory.
 impl FromStr for Model {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        if text.len() as u64 > MAX_MODEL_BYTES {
-            fail!(
-                Limit,
-                "a model may have at most {} MiB of text: use `file` for arrays",
-                MAX_MODEL_BYTES >> 20
-            );
-        }
-        Self::new("model", text, Path::new(""))
+        Self::new("model", text, Path::new(""), None)
     }
 }

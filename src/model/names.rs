@@ -6,9 +6,9 @@ use super::formula::{Expr, ExprKind, too_tall};
 use super::source::{Source, Span};
 use super::spec::{NamedStart, Spec, Start};
 use super::token::is_name;
-use crate::data::{CLOCK_COLUMNS, ClockUse};
+use crate::data::{CLOCK_COLUMNS, ClockUse, Covariates};
 use crate::error::{Error, Result};
-use crate::limits::MAX_FORMULA_HEIGHT;
+use crate::limits::{MAX_FORMULA_HEIGHT, MAX_WIDTH};
 use crate::suggest::did_you_mean;
 
 const RESERVED: [&str; 5] = ["x", "y", "t", "pi", "prior"];
@@ -39,6 +39,7 @@ pub(super) enum Role {
     Let,
     Input,
     State,
+    Covariate,
 }
 
 impl Role {
@@ -48,6 +49,7 @@ impl Role {
             Role::Network => "a network",
             Role::Let => "a [let] formula",
             Role::Input => "an input",
+            Role::Covariate => "a covariate",
             Role::State => "a coordinate of the state",
         }
     }
@@ -76,8 +78,21 @@ impl Names {
 
     /// Refuses unknown names, cycles, and trees too tall to walk, in formulas used or not.
     pub(super) fn check(&self, spec: &Spec) -> Result<()> {
+        self.walk(spec, None).map(drop)
+    }
+
+    /// The names that formulas use and nothing defines, in the order in which they are met.
+    pub(super) fn undefined(&self, spec: &Spec) -> Result<Vec<String>> {
+        Ok(self.walk(spec, Some(Vec::new()))?.unwrap_or_default())
+    }
+
+    pub(super) fn define_covariates(&mut self, covariates: &Covariates) {
+        self.0.extend(covariates.columns.iter().map(|column| (column.name.clone(), Role::Covariate)));
+    }
+
+    fn walk(&self, spec: &Spec, undefined: Option<Vec<String>>) -> Result<Option<Vec<String>>> {
         let lets = spec.lets.iter().map(|(name, formula)| (name.as_str(), formula)).collect();
-        let mut walk = Walk { names: self, spec, lets, heights: HashMap::new(), open: Vec::new() };
+        let mut walk = Walk { names: self, spec, lets, heights: HashMap::new(), open: Vec::new(), undefined };
         let (Start::Initial(start) | Start::Origin(start)) = &spec.start;
         let proposals = spec.proposals.iter().map(|(_, formula)| formula);
         let start = spec.named_start().is_none().then_some(start);
@@ -87,7 +102,7 @@ impl Names {
         for (name, formula) in &spec.lets {
             walk.height_of_let(name, formula.span, 0)?;
         }
-        Ok(())
+        Ok(walk.undefined)
     }
 
     /// Which of the built-in `dt` and `time` the model reads. A name of the file's own hides either.
@@ -100,9 +115,10 @@ impl Names {
         formulas.extend(spec.proposals.iter().map(|(_, formula)| formula));
         let outside_transition = reads(&formulas, "dt");
         formulas.push(&spec.transition);
-        let (dt, time) = (reads(&formulas, "dt"), reads(&formulas, "time"));
+        let covariates = spec.covariates.calendar();
+        let (dt, time) = (reads(&formulas, "dt"), reads(&formulas, "time") || covariates.is_some());
         let first_dt = outside_transition || (moves_first && (dt || time));
-        ClockUse { dt, time, first_dt, has_own_dt: self.0.contains_key("dt") }
+        ClockUse { dt, time, first_dt, has_own_dt: self.0.contains_key("dt"), covariates }
     }
 }
 
@@ -130,6 +146,8 @@ struct Walk<'a> {
     heights: HashMap<&'a str, usize>,
     /// The `[let]` names being walked, outermost first.
     open: Vec<&'a str>,
+    /// Where unknown names are gathered, if they are not to be refused.
+    undefined: Option<Vec<String>>,
 }
 
 impl<'a> Walk<'a> {
@@ -172,7 +190,7 @@ impl<'a> Walk<'a> {
     }
 
     /// The levels that this node alone counts for.
-    fn check_node(&self, formula: &Expr) -> Result<usize> {
+    fn check_node(&mut self, formula: &Expr) -> Result<usize> {
         let role = |name: &str| self.names.0.get(name).copied();
         match &formula.kind {
             ExprKind::Number(number) if !number.is_finite() => {
@@ -180,8 +198,14 @@ impl<'a> Walk<'a> {
             }
             ExprKind::Name(name) => match role(name) {
                 Some(Role::Let) => Ok(CALL_HEIGHT),
-                Some(Role::Parameter | Role::Input | Role::State) => Ok(1),
+                Some(Role::Parameter | Role::Input | Role::State | Role::Covariate) => Ok(1),
                 None if is_built_in(name) => Ok(1),
+                None if let Some(undefined) = &mut self.undefined => {
+                    if undefined.len() < MAX_WIDTH && !undefined.contains(name) {
+                        undefined.push(name.clone());
+                    }
+                    Ok(1)
+                }
                 _ => Err(self.unknown_name(name, formula.span)),
             },
             ExprKind::Call { name, .. } if self.is_function(name) => Ok(CALL_HEIGHT),
@@ -203,7 +227,7 @@ impl<'a> Walk<'a> {
                 .error(span, format!("`{name}` is a function, called as `{name}(...)`, and no parameter"));
         }
         let defined = params.iter().map(|param| &param.name).chain(lets.iter().map(|(name, _)| name));
-        let defined = defined.chain(&data.states);
+        let defined = defined.chain(&data.states).chain(&self.spec.covariates.header);
         let known = defined.chain(&data.inputs).map(String::as_str).chain(RESERVED).chain(CLOCK_COLUMNS);
         let is_start = matches!(&self.spec.start, Start::Initial(start) if start.span == span);
         let starts = NamedStart::ALL.into_iter().filter(|_| is_start).map(|(word, _)| word);

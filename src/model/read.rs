@@ -13,7 +13,7 @@ use super::prior::Prior;
 use super::source::{Source, Span};
 use super::spec::{Activation, Extent, Fill, Giver, Network, ParamSpec, Spec, Start};
 use super::value::Value;
-use crate::data::{DataOptions, Step, Transform};
+use crate::data::{Covariates, DataOptions, Step, Transform};
 use crate::error::{Error, Result};
 use crate::limits::{MAX_AXES, MAX_PARAMETER_VALUES, MAX_STATE, MAX_WIDTH};
 
@@ -21,8 +21,11 @@ const FORMAT: usize = 2;
 const MODEL_KEYS: [&str; 6] = ["state", "initial", "origin", "diffuse", "transition", "observation"];
 const BEGINNING: Span = Span { start: 0, end: 0 };
 
-/// Parameter files are found relative to `folder`.
-pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
+/// Covariates that a program gives: their times, and each column's name and values.
+pub(super) type Given<'a> = (&'a [f64], &'a [(&'a str, &'a [f64])]);
+
+/// The files that it names are found relative to `folder`.
+pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> Result<Spec> {
     let document = DeTable::parse(source.whole()).map_err(|error| {
         let span = error.span().map_or(BEGINNING, Span::from);
         source.error(span, format!("not valid TOML: {}{}", error.message(), look_alike(source.line(span))))
@@ -73,10 +76,17 @@ pub(super) fn read(source: &Source, folder: &Path) -> Result<Spec> {
         lets: defined("let", Role::Let)?.map(named_formula).collect::<Result<_>>()?,
         proposals: section("proposals")?.0.into_iter().map(proposal).collect::<Result<_>>()?,
         data: DataOptions { states, ..data_options(section("data")?)? },
+        covariates: Covariates::default(),
     };
     for input in section("data")?.get("inputs").into_iter().flat_map(Item::elements) {
         names.define(source, &input.string()?, input.span(), Role::Input)?;
     }
+    spec.covariates = match (given, file.get("covariates")) {
+        (Some((times, columns)), _) => Covariates::from_columns(times, columns, &names.undefined(&spec)?)?,
+        (None, Some(table)) => covariates(table, folder, &names.undefined(&spec)?, &mut spec.files)?,
+        (None, None) => Covariates::default(),
+    };
+    names.define_covariates(&spec.covariates);
     names.check(&spec)?;
     spec.data.clock = names.clock_use(&spec);
     Ok(spec)
@@ -108,7 +118,10 @@ fn top_level(file: Table) -> Result<Table> {
     if let Some(item) = MODEL_KEYS.iter().find_map(|key| file.get(key)) {
         return Err(item.key_error(format!("`{}` belongs under a line `[model]`", item.key)));
     }
-    file.only(&["model", "params", "networks", "let", "proposals", "data", "format"], "in the model file")
+    file.only(
+        &["model", "params", "networks", "let", "proposals", "data", "covariates", "format"],
+        "in the model file",
+    )
 }
 
 fn state_extent(item: Item) -> Result<Extent> {
@@ -277,6 +290,23 @@ fn data_options(keys: Table) -> Result<DataOptions> {
         sheet: keys.optional("sheet", number_or_text)?,
         ..DataOptions::default()
     })
+}
+
+/// Reads the columns that are `wanted`.
+fn covariates(table: Item, folder: &Path, wanted: &[String], files: &mut Vec<PathBuf>) -> Result<Covariates> {
+    let keys = table.table()?.only(&["file", "time", "sheet"], "in [covariates]")?;
+    let file = keys.get("file").ok_or_else(|| table.key_error("[covariates] needs `file`"))?;
+    let options = DataOptions {
+        time: keys.optional("time", Item::string)?,
+        sheet: keys.optional("sheet", number_or_text)?,
+        ..DataOptions::default()
+    };
+    let path = folder.join(file.string()?);
+    let covariates = Covariates::from_file(&path, options, wanted).map_err(|error| {
+        Error::new(error.kind(), file.error(format!("the covariates: {error}")).to_string())
+    })?;
+    files.push(path);
+    Ok(covariates)
 }
 
 fn number_or_text(item: Item) -> Result<String> {

@@ -8,7 +8,7 @@ use super::params::Range;
 use super::prior::Prior;
 use super::source::{Source, Span};
 use super::value::Value;
-use crate::data::DataOptions;
+use crate::data::{Covariates, DataOptions};
 
 #[derive(Debug)]
 pub(crate) struct Spec {
@@ -23,12 +23,13 @@ pub(crate) struct Spec {
     pub(crate) observation: Expr,
     /// The `[params]` table as written; `Model::resolve` gives the values in force.
     pub(crate) params: Vec<ParamSpec>,
-    /// The files that those were read from.
+    /// The files that those and the covariates were read from.
     pub(crate) files: Vec<PathBuf>,
     pub(crate) networks: Vec<Network>,
     pub(crate) lets: Vec<(String, Expr)>,
     pub(crate) proposals: Vec<(String, Expr)>,
     pub(crate) data: DataOptions,
+    pub(crate) covariates: Covariates,
 }
 
 impl Spec {

@@ -110,7 +110,8 @@ impl Model {
             Some(data) => data.time_column(),
             None => Some(reading.time_name().map_or("time", String::as_str)),
         };
-        let is_counted = options.like.is_none() && reading.step.is_none();
+        let is_counted =
+            options.like.is_none() && reading.step.is_none() && reading.clock.covariates.is_none();
         let is_read =
             reading.time_name().is_some() || reading.step.is_some() || (reading.clock.any() && !is_counted);
         let times = column.filter(|_| is_read).map(|name| {

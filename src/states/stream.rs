@@ -197,6 +197,9 @@ impl Stream {
                 wanted.1
             );
         }
+        if reading.clock.needs_dates() && inputs.len() < reading.input_width() {
+            fail!(Data, "the model's covariates are on dates, so its rows must come from a `RowReader`");
+        }
         if observed.iter().chain(inputs).any(|value| value.is_infinite()) {
             fail!(Data, "step {step} has an infinite value");
         }

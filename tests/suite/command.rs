@@ -1,5 +1,6 @@
 //! The command's contract: its keys, columns, exit statuses and files.
 
+mod covariates;
 mod files;
 mod names;
 mod time;

@@ -130,6 +130,10 @@ impl<T: Real> State<T> {
             Op::Window(offset) => rows::window(arg(0), offset, rows, out),
             Op::Sum => rows::sum(arg(0), rows, out),
             Op::Peak => rows::peak(arg(0), rows, out),
+            Op::Interpolate(ref curve) => {
+                let pairs = out.iter_mut().zip(arg(0).values).take(rows.count * rows.width);
+                pairs.for_each(|(out, time)| *out = T::of(curve.at(time.get())));
+            }
             Op::Lookup => rows::lookup(arg(0), arg(1).values, rows, out),
             Op::Gather => rows::gather(arg(0).values, Some(&self.indices), n, rows, out),
             Op::First => rows::gather(arg(0).values, None, n, rows, out),

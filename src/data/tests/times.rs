@@ -276,7 +276,7 @@ fn a_step_makes_missing_rows_before_the_transform() {
 #[test]
 fn lengths_and_times_are_the_same_from_a_file_and_a_pipe() {
     let from_start = |options| DataOptions {
-        clock: ClockUse { dt: true, time: true, first_dt: true, has_own_dt: false },
+        clock: ClockUse { dt: true, time: true, first_dt: true, has_own_dt: false, covariates: None },
         ..options
     };
     for (header, labels, options, expected) in [

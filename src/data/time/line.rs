@@ -70,6 +70,23 @@ impl Timeline {
         [between(previous), if let Time::Number(number) = time { number } else { between(self.origin) }]
     }
 
+    /// From 1970, if the times are dates.
+    pub fn origin_in_days(&self) -> Option<f64> {
+        self.origin.in_days()
+    }
+
+    /// For dates, what turns a `time` within the step of `tick` into days from 1970: an offset, and a factor.
+    pub fn days(&self, end: Option<&End>, [length, time]: Tick) -> Option<[f64; 2]> {
+        let origin = self.origin_in_days()?;
+        let Some(step) = self.step else { return Some([origin, 1.0]) };
+        let pace = end.and_then(|end| end.pace).unwrap_or_else(|| Pace::given(step, &[self.origin]));
+        let day =
+            |time: f64| pace.shift(self.origin, time as i64).and_then(Time::in_days).unwrap_or(f64::MAX);
+        let start = (time - length).floor().min(time - 1.0);
+        let factor = (day(time) - day(start)) / (time - start);
+        Some([day(time) - factor * time, factor])
+    }
+
     /// Of the first step, where it is not for the second row to tell.
     pub(super) fn given_length(&self) -> Option<f64> {
         self.step.map(|step| if let Step::Number(length) = step { length } else { 1.0 })

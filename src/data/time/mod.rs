@@ -26,7 +26,7 @@ pub(super) use arrange::arrange;
 pub(super) use column::TimeColumn;
 pub(super) use future::Future;
 pub(super) use line::{End, Timeline};
-pub(super) use review::unusable;
+pub(super) use review::{AMBIGUOUS, unusable};
 pub(super) use spelling::is_date;
 pub(crate) use step::Step;
 use step::{DAY, SECOND};
@@ -64,6 +64,11 @@ impl Time {
         }
         let span = self.instant() - earlier.instant();
         (span / DAY) as f64 + (span % DAY) as f64 / DAY as f64
+    }
+
+    /// From 1970, for a date.
+    fn in_days(self) -> Option<f64> {
+        self.civil().map(|_| self.since(Self::Date(EPOCH, 0)))
     }
 
     /// The day on the label's own calendar, from a Thursday; a number stands for itself.
@@ -110,6 +115,12 @@ impl PartialEq for Time {
 }
 
 impl Eq for Time {}
+
+/// The date that is this many days from 1970, to the second.
+pub(super) fn date_of_day(days: f64) -> String {
+    let date = EPOCH.saturating_add(SignedDuration::from_secs((days * 86_400.0).round() as i64));
+    date.strftime(if days.fract() == 0.0 { "%Y-%m-%d" } else { "%Y-%m-%d %H:%M:%S" }).to_string()
+}
 
 fn is_monotone(times: &[Time]) -> bool {
     times.is_sorted() || times.iter().rev().is_sorted()

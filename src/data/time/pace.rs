@@ -188,7 +188,11 @@ impl Pace {
 
     /// `None` past the end of the calendar.
     pub fn advance(&self, from: Time, steps: usize) -> Option<Time> {
-        let steps = i64::try_from(steps).ok()?;
+        self.shift(from, steps.try_into().ok()?)
+    }
+
+    /// The same, forwards or back.
+    pub fn shift(&self, from: Time, steps: i64) -> Option<Time> {
         match (self.step, from) {
             (Step::Number(length), Time::Number(from)) => {
                 Some(from + steps as f64 * length).filter(|time| time.is_finite()).map(Time::Number)
@@ -197,9 +201,10 @@ impl Pace {
             (Step::Days(days), _) => from.plus_days(days.checked_mul(steps)?),
             (Step::BusinessDays(days), _) => {
                 let (before, open) = (days.checked_mul(steps)? - 1, i64::from(7 - self.closed.count_ones()));
-                let week = (1..=7)
-                    .filter_map(|day| from.plus_days((before / open).checked_mul(7)?.checked_add(day)?));
-                week.filter(|&time| !self.is_closed(time)).nth((before % open) as usize)
+                let week = (1..=7).filter_map(|day| {
+                    from.plus_days(before.div_euclid(open).checked_mul(7)?.checked_add(day)?)
+                });
+                week.filter(|&time| !self.is_closed(time)).nth(before.rem_euclid(open) as usize)
             }
             (Step::Months(months), Time::Date(civil, zone)) => {
                 let month =

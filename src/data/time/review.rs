@@ -11,6 +11,8 @@ use crate::data::{Origin, quoted};
 use crate::error::{Error, ErrorKind};
 use crate::warning::Warning;
 
+pub(in crate::data) const AMBIGUOUS: &str = "ambiguous-dates";
+
 pub(super) const AS_THEY_COME: &str = "the setting `time = none` takes the rows as they come";
 
 /// A label, and the line that has it.
@@ -141,10 +143,7 @@ impl Review<'_> {
     }
 
     pub fn ambiguous(self, fact: &str) -> Warning {
-        Warning::new(
-            "ambiguous-dates",
-            format!("{fact}, which changes the result: write them as in 2024-05-17"),
-        )
+        Warning::new(AMBIGUOUS, format!("{fact}, which changes the result: write them as in 2024-05-17"))
     }
 
     pub fn off_step(self, previous: Label, label: Label, step: Step) -> Error {

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use super::arrange::{is_length, needs_column};
 use super::choice;
-use super::line::Timeline;
-use super::pace::Pace;
+use super::line::{End, Timeline};
+use super::pace::{Pace, Spacing};
 use super::reading::{Lack, Reading, USUAL_YEAR, Writer, in_year};
 use super::review::{Label, Review, compare_words, unusable};
 use super::step::Step;
@@ -52,6 +52,12 @@ impl Stride {
         self.taken += 1;
         let time = pace.advance(self.previous, self.taken)?;
         Some((timeline.writer.write(time), [timeline.given_length()?, timeline.tick(time, time)[1]]))
+    }
+
+    /// As [`Timeline::days`], for any of its ticks.
+    pub fn days(&self, tick: Tick) -> Option<[f64; 2]> {
+        let end = End { last: self.end, pace: self.pace, spacing: Spacing::Regular };
+        self.timeline.as_ref()?.days(Some(&end), tick)
     }
 
     /// Of the newest row. The first has a length of 0, unless a step is given.

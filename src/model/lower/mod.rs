@@ -3,6 +3,7 @@
 mod branch;
 mod calls;
 mod check;
+mod covariates;
 mod domain;
 mod gaussian;
 mod observation;
@@ -266,6 +267,10 @@ impl<'a> Lowering<'a> {
                 if let Some(k) = self.spec.data.states.iter().position(|state| state == name) {
                     let x = self.state(name, span)?;
                     return Ok(scalar(self.graph.slice(x, k, 1)));
+                }
+                if let Some(covariate) = self.spec.covariates.get(name) {
+                    let time = self.time();
+                    return Ok(scalar(self.interpolated(covariate, time, span)));
                 }
                 let inputs = &self.spec.data.inputs;
                 if let Some(column) = inputs.iter().position(|input| input == name) {
