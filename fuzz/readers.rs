@@ -47,7 +47,8 @@ fn data(path: &Path, bytes: &[u8]) {
     options.step = ["1000", "1 month", "20 business days"].get(bytes.len() % 7).map(|&step| step.into());
     if let Ok(data) = Data::from_file(path, &options) {
         for at in 0..data.sequences() {
-            assert!(data.values(at).iter().all(|value| !value.is_infinite()));
+            let has_limit = |place: usize| data.limits(at).get(place).is_some_and(|limit| limit.is_finite());
+            assert!(data.values(at).iter().enumerate().all(|(place, y)| !y.is_infinite() || has_limit(place)));
             data.time_label(at, data.times(at).len() + 3);
         }
         // Without its last row, the file is the past of itself.
@@ -55,6 +56,9 @@ fn data(path: &Path, bytes: &[u8]) {
         std::fs::write(PAST.path(), &bytes[..cut]).expect("room for a temporary file");
         drop(Data::from_file(PAST.path(), &options).and_then(|past| past.with_future(path, 1, &options)));
     }
+    // As covariates, `Y` is the column `y` that most seeds have.
+    let laws = "state = 1\norigin = 0\ntransition = 'normal(x + Y, 1)'\nobservation = 'normal(x, 1)'";
+    drop(format!("[model]\n{laws}\n[covariates]\nfile = {path:?}").parse::<Model>());
     RowReader::new(bytes, "the stream", &options).into_iter().flatten().take(10_000).for_each(drop);
 }
 

@@ -25,7 +25,7 @@ pub(super) enum Kind {
     Empty,
     /// A marker such as `NA`.
     Missing,
-    /// Also what stands in a number's place, such as `inf` and `#DIV/0!`.
+    /// Also what stands in a number's place, such as `<0.5`, `inf` and `#DIV/0!`.
     Number,
     Date,
     Text,
@@ -36,7 +36,9 @@ impl Cell {
         match number::read(&self.text) {
             Reading::Missing if self.text.is_empty() => Kind::Empty,
             Reading::Missing => Kind::Missing,
-            Reading::Other if is_spreadsheet_error(&self.text) => Kind::Number,
+            Reading::Other if is_spreadsheet_error(&self.text) || number::censored(&self.text).is_some() => {
+                Kind::Number
+            }
             Reading::Other if looks_like_date(&self.text) || is_date(&self.text) => Kind::Date,
             Reading::Other => Kind::Text,
             _ => Kind::Number,

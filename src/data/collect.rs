@@ -56,6 +56,7 @@ impl Rows {
             match row {
                 Ok(row) => {
                     new.values.extend(&old.values[row * width..][..width]);
+                    new.limits.extend(old.limits.get(row * width..(row + 1) * width).unwrap_or_default());
                     new.inputs.extend(&old.inputs[row * inputs..][..inputs]);
                     new.times.push(std::mem::take(&mut old.times[row]));
                     new.lines.push(old.lines[row]);
@@ -64,6 +65,7 @@ impl Rows {
                 Err((label, known)) => {
                     let input = |at| known.filter(|known| known.0 == at).map_or(f64::NAN, |known| known.1);
                     new.values.extend(std::iter::repeat_n(f64::NAN, width));
+                    new.limits.resize(if old.limits.is_empty() { 0 } else { new.values.len() }, 0.0);
                     new.inputs.extend((0..inputs).map(input));
                     new.lines.push(0);
                     self.keys.extend((!keys.is_empty()).then(|| label.clone()));
@@ -124,8 +126,16 @@ impl Collector {
             self.tables.push(Rows { sequence, ..Rows::default() });
             self.tables.len() - 1
         });
-        self.make_room(bytes as u64)?;
+        // From its first censored value on, a sequence has a limit beside each value.
+        let Sequence { values, limits, .. } = &self.tables[place].sequence;
+        let (before, is_censored) = (values.len(), !(limits.is_empty() && row.limits.is_empty()));
+        let all = if is_censored { before + row.observed.len() } else { 0 };
+        self.make_room((bytes + 8 * (all - limits.len())) as u64)?;
         let table = &mut self.tables[place];
+        table.sequence.limits.resize(all, 0.0);
+        if !row.limits.is_empty() {
+            table.sequence.limits[before..].copy_from_slice(&row.limits);
+        }
         table.sequence.values.extend(row.observed);
         table.sequence.inputs.extend(row.inputs);
         table.sequence.times.extend(row.time);
@@ -183,6 +193,12 @@ impl Collector {
         }
         contents.origin = Some(origin);
         contents.note_empty_columns();
+        let values = contents.sequences.iter().flat_map(|sequence| &sequence.values);
+        match values.filter(|value| value.is_infinite()).count() {
+            0 => {}
+            1 => contents.notes.push("1 value is censored".into()),
+            count => contents.notes.push(format!("{count} values are censored")),
+        }
         if let Some(split) = options.split {
             contents.notes.push(format!("only piano rolls have a `{split}` split, so every row is taken"));
         }
@@ -197,8 +213,11 @@ fn transform(
     names: &Names,
 ) -> Result<()> {
     let mut transformer = Transformer::new(transform);
-    let mut rows = sequence.values.chunks_mut(names.observed.len()).zip(&sequence.lines);
-    rows.try_for_each(|(values, &line)| transformer.apply(values, line, origin, &names.observed).map(drop))
+    let mut limits = sequence.limits.chunks_mut(names.observed.len());
+    for (values, &line) in sequence.values.chunks_mut(names.observed.len()).zip(&sequence.lines) {
+        transformer.apply(values, limits.next().unwrap_or_default(), line, origin, &names.observed)?;
+    }
+    Ok(())
 }
 
 impl Sequence {

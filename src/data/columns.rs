@@ -1,13 +1,14 @@
 //! Which columns are observed, which are inputs and which only label the rows; and a row's values.
 
+use std::cmp::Ordering;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::cell::{self, Cell, Kind, fold};
 use super::covariates::is_among;
 use super::heading::{Heading, find_column, name_by_position};
-use super::number::Numbers;
+use super::number::{Numbers, censored};
 use super::time::TimeColumn;
-use super::{DataOptions, Origin, Row, doubt, listed, quoted};
+use super::{DataOptions, Origin, Row, censor, doubt, listed, quoted};
 use crate::error::{Result, fail};
 use crate::limits::MAX_WIDTH;
 use crate::warning::Warning;
@@ -302,28 +303,29 @@ impl Columns {
     pub fn read(&mut self, number: usize, cells: &[Cell]) -> Result<Record> {
         self.check_labels(number, cells)?;
         let Self { numbers, origin, all, .. } = self;
-        let mut values = |columns: &[usize], gap: Option<&str>| -> Result<Vec<f64>> {
-            let value = |&column: &usize| match (numbers.parse(&cells[column].text), gap) {
-                (Ok(value), Some(why)) if value.is_nan() => {
-                    fail!(Data, "{}: the value is missing, and {why}", origin.cell(number, &all[column]))
-                }
-                (Ok(value), _) => Ok(value),
-                (Err(cause), _) => {
-                    fail!(
-                        Data,
-                        "{}: {} {cause}",
-                        origin.cell(number, &all[column]),
-                        quoted(&cells[column].text)
-                    )
-                }
-            };
-            columns.iter().map(value).collect()
+        let mut value = |column: usize, text: &str| match numbers.parse(text) {
+            Ok(value) if value.is_nan() && self.purpose == Purpose::Matrix => {
+                let place = origin.cell(number, &all[column]);
+                fail!(Data, "{place}: the value is missing, and a parameter may have no gaps")
+            }
+            Ok(value) => Ok(value),
+            Err(cause) => {
+                fail!(Data, "{}: {} {cause}", origin.cell(number, &all[column]), quoted(&cells[column].text))
+            }
         };
-        let observed = values(
-            &self.observed,
-            (self.purpose == Purpose::Matrix).then_some("a parameter may have no gaps"),
-        )?;
-        let inputs = values(&self.inputs, None)?;
+        let (mut observed, mut sides) = (Vec::with_capacity(self.observed.len()), Vec::new());
+        for &column in &self.observed {
+            let text = &cells[column].text;
+            let limit = censored(text).filter(|_| self.purpose == Purpose::Series);
+            if let Some((side, _)) = limit {
+                sides.resize(observed.len(), Ordering::Equal);
+                sides.push(side);
+            }
+            observed.push(value(column, limit.map_or(text, |(_, limit)| limit))?);
+        }
+        let limits = censor(&mut observed, &sides);
+        let inputs =
+            self.inputs.iter().map(|&column| value(column, &cells[column].text)).collect::<Result<_>>()?;
         if let Some(column) = self.sequence.filter(|&column| cells[column].text.is_empty()) {
             fail!(
                 Data,
@@ -338,7 +340,7 @@ impl Columns {
             sequence: self.sequence.map(text),
             key: self.names.clock.as_ref().filter(|clock| clock.is_apart).map(|clock| clock.key(cells)),
             marks: self.marks.iter().map(|&column| hasher.hash_one(&cells[column].text) as u32).collect(),
-            row: Row { time: self.time.map(text), observed, inputs },
+            row: Row { time: self.time.map(text), observed, limits, inputs },
         })
     }
 

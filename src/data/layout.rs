@@ -11,7 +11,7 @@ use super::index::holds_index;
 use super::records::Records;
 use super::table::Source;
 use super::text::{Line, MAX_LINE_BYTES};
-use super::{DataOptions, quoted};
+use super::{DataOptions, number, quoted};
 use crate::error::{Result, fail};
 
 const COMMA: Delimiter = Delimiter::Character(',');
@@ -168,6 +168,15 @@ impl Head {
         names.iter().any(|name| self.wanted.contains(&fold(name)))
     }
 
+    /// Whether cells such as `<5` and `>65` are the names of columns, and not censored values: one is asked for,
+    /// or they follow a word and no plain number is beside them.
+    fn names_groups(&self, cells: &[Cell]) -> bool {
+        let is_censored = |cell: &&Cell| number::censored(&cell.text).is_some();
+        let numbers = || cells.iter().filter(|cell| cell.kind() == Kind::Number);
+        let is_labelled = cells[0].kind() == Kind::Text && numbers().all(|cell| is_censored(&cell));
+        numbers().filter(is_censored).any(|cell| is_labelled || self.wanted.contains(&fold(&cell.text)))
+    }
+
     /// `line` under the delimiter that makes most sense of it, if any makes it a row.
     fn candidate(&self, line: &Line, above: Option<&Line>) -> Option<Candidate> {
         if !is_text(line) || cell::is_credit(&line.text) {
@@ -198,6 +207,7 @@ impl Head {
                 _ if delimiter == Delimiter::Spaces && texts > 0 && !under_header => false,
                 _ if delimiter == Delimiter::Spaces && cells[0].text.ends_with([',', ';']) => false,
                 _ if is_metadata(&cells) || is_numbered_header(&cells, under_header) => false,
+                _ if !under_header && self.names_groups(&cells) => false,
                 _ if self.takes_bare_dates && count(Kind::Date) > 0 => true,
                 Kind::Date => numbers + count(Kind::Missing) > 0 || under_header,
                 Kind::Text => numbers > 0 || (under_header && texts == 1 && count(Kind::Missing) > 0),

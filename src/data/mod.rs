@@ -5,6 +5,7 @@
 
 mod ahead;
 mod cell;
+mod censoring;
 mod collect;
 mod columns;
 mod covariates;
@@ -29,6 +30,7 @@ mod transform;
 mod workbook;
 
 pub(crate) use ahead::counted;
+pub(crate) use censoring::censor;
 pub(crate) use covariates::{Calendar, Covariate, Covariates};
 pub(crate) use file::read_array;
 pub use series::Data;

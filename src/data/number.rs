@@ -1,5 +1,7 @@
 //! Numbers as people write them: with a decimal point or comma, and with thousands in groups.
 
+use std::cmp::Ordering;
+
 const MISSING: [&str; 7] = ["", ".", "NA", "ND", "N/A", "#N/A", "null"];
 const GROUP_MARKS: [char; 7] = [',', '.', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '\u{2019}'];
 
@@ -28,6 +30,14 @@ pub(super) fn read(text: &str) -> Reading {
         return Reading::Missing;
     }
     read_local(&text.replace('\u{2212}', "-")).unwrap_or(Reading::Other)
+}
+
+/// For a cell such as `<0.5`: how the value compares with its limit, and the limit's text.
+pub(super) fn censored(text: &str) -> Option<(Ordering, &str)> {
+    let below = text.strip_prefix(['<', '≤', '＜']).map(|rest| (Ordering::Less, rest));
+    let (side, rest) = below.or_else(|| Some((Ordering::Greater, text.strip_prefix(['>', '≥', '＞'])?)))?;
+    let limit = rest.strip_prefix('=').unwrap_or(rest).trim_start();
+    matches!(read(limit), Reading::Number(..) | Reading::Ambiguous(..)).then_some((side, limit))
 }
 
 fn with_mark(value: f64, text: &str, mark: Option<Mark>) -> Reading {
@@ -87,7 +97,7 @@ impl Numbers {
 
     pub fn learn(&mut self, text: &str) {
         if self.mark.is_none()
-            && let Reading::Number(_, mark) = read(text)
+            && let Reading::Number(_, mark) = read(censored(text).map_or(text, |(_, limit)| limit))
         {
             self.mark = mark;
         }
@@ -116,6 +126,13 @@ impl Numbers {
                 ))
             }
             Reading::Infinite => Err("is not a finite number; write NA for a missing value".into()),
+            Reading::Other if censored(text).is_some() => {
+                Err("is censored, as only an observed value may be".into())
+            }
+            Reading::Other if text.starts_with(['<', '>']) => {
+                Err("has no number for its limit: write a censored value as in <0.5, or NA for a missing one"
+                    .into())
+            }
             Reading::Other => Err("is not a number; write NA for a missing value".into()),
         }
     }

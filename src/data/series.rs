@@ -36,6 +36,8 @@ pub(super) struct Contents {
 pub(super) struct Sequence {
     pub name: Option<String>,
     pub values: Vec<f64>,
+    /// Beside each value that is censored; empty if none is.
+    pub limits: Vec<f64>,
     pub inputs: Vec<f64>,
     pub times: Vec<String>,
     /// Each step's line or row in the file, if it has one; 0 for a time that the file skips.
@@ -203,7 +205,8 @@ impl Data {
         &self.0.warnings
     }
 
-    /// A sequence's observations, row by row. NaN is a missing value.
+    /// A sequence's observations, row by row. NaN is a missing value, and −∞ or +∞ one that is below or above
+    /// its [limit](Data::limits).
     pub fn values(&self, sequence: usize) -> &[f64] {
         &self.0.sequences[sequence].values
     }

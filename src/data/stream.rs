@@ -21,8 +21,10 @@ const MOST_WAITING: usize = 10_000;
 pub struct Row {
     /// The cell of the time column, if there is one.
     pub time: Option<String>,
-    /// The observed values after the transform; NaN is a missing value.
+    /// The observed values after the transform; NaN is a missing value, and −∞ or +∞ one that is below or above its limit.
     pub observed: Vec<f64>,
+    /// The limit of each censored value, in its place; empty if the row has none.
+    pub limits: Vec<f64>,
     /// The values of the input columns; NaN is a gap. With the options of a model that reads `dt` or `time`,
     /// the step's length and the row's time follow, and two more numbers for covariates on dates, as [`Stream::step`](crate::Stream::step) takes them.
     pub inputs: Vec<f64>,
@@ -135,7 +137,7 @@ impl<R: BufRead> RowReader<R> {
     fn next_step(&mut self) -> Result<Option<Row>> {
         while let Some((line, mut row, tick)) = self.next_time()? {
             let names = &self.table.columns.names.observed;
-            if self.transformer.apply(&mut row.observed, line, self.table.origin(), names)? {
+            if self.transformer.apply(&mut row.observed, &mut row.limits, line, self.table.origin(), names)? {
                 if self.clock.any() {
                     row.inputs.extend(tick.unwrap_or(counted(self.steps)));
                 }
@@ -174,7 +176,11 @@ impl<R: BufRead> RowReader<R> {
                 inputs[input] = tick[1];
             }
             self.days = self.clock.covariates.and_then(|_| stride.days(tick));
-            return Ok(Some((record.number, Row { time: Some(label), observed, inputs }, Some(tick))));
+            return Ok(Some((
+                record.number,
+                Row { time: Some(label), observed, limits: Vec::new(), inputs },
+                Some(tick),
+            )));
         }
         Ok(self.next.take().map(|(record, stride)| {
             let mut tick = stride.tick(self.rows == 1);

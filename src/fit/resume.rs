@@ -129,6 +129,8 @@ pub(super) fn settings_of(filter: &Filter, options: &FitOptions, own: &[(&str, O
 fn describe_data(data: &Data) -> String {
     let sum =
         (0..data.sequences()).fold(0, |sum, at| checksum(checksum(sum, data.values(at)), data.inputs(at)));
+    let limits = (0..data.sequences()).map(|at| data.limits(at)).filter(|limits| !limits.is_empty());
+    let sum = limits.fold(sum, checksum);
     format!("{} steps with checksum {sum:016x}", data.steps())
 }
 

@@ -72,9 +72,12 @@ impl Graph {
     pub(crate) fn input(&mut self, input: Input, width: usize) -> Id {
         let level = match input {
             Input::Param(_) => Level::Constant,
-            Input::Time | Input::Observed | Input::Present | Input::Covariates | Input::Guide(_) => {
-                Level::Step
-            }
+            Input::Time
+            | Input::Observed
+            | Input::Present
+            | Input::Side
+            | Input::Covariates
+            | Input::Guide(_) => Level::Step,
             Input::Seed(feed) => self[feed].level,
             _ => Level::Particle,
         };

@@ -24,10 +24,12 @@ pub(crate) enum Level {
 pub(crate) enum Input {
     Param(usize),
     Time,
-    /// y, with 0 where it is missing.
+    /// y, with 0 where it is missing, and its limit where it is censored.
     Observed,
     /// 1 where y is present, else 0.
     Present,
+    /// −1 where y is only known to be below its limit, 1 where above, and else 0.
+    Side,
     Covariates,
     /// Part of the row that the host has worked out for this step, from this offset on.
     Guide(usize),
@@ -67,7 +69,6 @@ pub(crate) enum Func {
     /// Φ(z).
     NormalCdf,
     /// log Φ(z), no lower than about [`LOG_ZERO`].
-    #[cfg_attr(not(test), expect(dead_code, reason = "for censored cells"))]
     LogNormalCdf,
     /// φ(z)/Φ(z), the slope of log Φ.
     InverseMills,

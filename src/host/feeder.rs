@@ -65,6 +65,14 @@ fn marked(error: Error, place: Option<Place<'_>>) -> Error {
     }
 }
 
+/// Writes a `function` of the place and the value of each cell of a row, and 0 for those that are missing.
+fn from_y(out: &mut [f64], series: Series<'_>, row: usize, function: impl Fn(usize, f64) -> f64) {
+    let start = row * out.len();
+    for (out, at) in out.iter_mut().zip(start..) {
+        *out = series.observed.get(at).filter(|y| !y.is_nan()).map_or(0.0, |&y| function(at, y));
+    }
+}
+
 fn is_held_by<T: Real>(values: &[f64]) -> bool {
     all_within(values, T::HUGE)
 }
@@ -156,14 +164,12 @@ impl Feeder {
                 &[]
             };
             for (out, &row) in self.step.port_mut(id).chunks_exact_mut(width).zip(rows) {
-                let mut from_y = |function: fn(f64) -> f64| {
-                    out.iter_mut()
-                        .zip(&series.observed[row * width..])
-                        .for_each(|(out, &y)| *out = function(y));
-                };
                 match input {
-                    Input::Observed => from_y(|y| if y.is_nan() { 0.0 } else { y }),
-                    Input::Present => from_y(|y| f64::from(!y.is_nan())),
+                    Input::Observed => from_y(out, series, row, |at, _| series.written(at)),
+                    Input::Present => from_y(out, series, row, |_, _| 1.0),
+                    Input::Side => {
+                        from_y(out, series, row, |_, y| if y.is_finite() { 0.0 } else { y.signum() })
+                    }
                     Input::Time => out[0] = (series.first_step + row) as f64,
                     Input::Covariates => match stand_ins.binary_search_by_key(&row, |entry| entry.0) {
                         Ok(at) => out.copy_from_slice(&stand_ins[at].1),

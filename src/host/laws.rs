@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 
-use rand_distr::{Binomial, Distribution as _, Gamma, Poisson, StandardNormal, StudentT};
+use rand_distr::{Distribution as _, StandardNormal};
 
 use super::feeder::{Feeder, failure};
 use super::levels::Levels;
+use super::observations;
 use super::problem::Problem;
 use super::series::Series;
 use crate::backend::cpu::Cpu;
@@ -15,7 +16,7 @@ use crate::data::Data;
 use crate::error::Result;
 use crate::graph::code::{Code, Operand, Program, Request, Source};
 use crate::graph::{Input, Level};
-use crate::model::lower::{Check, Distribution, Family, Gaussian};
+use crate::model::lower::{Check, Distribution, Gaussian};
 use crate::model::spec::{Sizes, Start};
 use crate::model::{Model, Params};
 use crate::random::HostRng;
@@ -195,28 +196,15 @@ impl Laws {
                  As it stands, the model can forecast from data, with the setting `method = kalman`",
             ));
         }
-        let family =
-            if let Distribution::Other(family, _) = self.distribution(law) { Some(*family) } else { None };
+        let other =
+            Some(self.distribution(law)).filter(|law| !matches!(law, Distribution::Gaussian(_))).cloned();
         let rows = x.len() / self.sizes.state;
         let width = if law == Law::Observation { self.sizes.observed } else { self.sizes.state };
         let values = self.evaluate(law, now, x)?;
-        let mut draws = Vec::with_capacity(rows * width);
-        for row in 0..rows {
-            if let Some(family) = family {
-                draws
-                    .extend((0..width).map(|k| {
-                        draw_one(family, |which| values[which].at(row, k), rng).unwrap_or(f64::NAN)
-                    }));
-                continue;
-            }
-            let noise: Vec<f64> = StandardNormal.sample_iter(&mut *rng).take(width).collect();
-            let correlated = |k: usize| {
-                values
-                    .get(2)
-                    .map_or(noise[k], |factor| (0..=k).map(|l| factor.all[k * width + l] * noise[l]).sum())
-            };
-            draws.extend((0..width).map(|k| values[0].at(row, k) + values[1].at(row, k) * correlated(k)));
-        }
+        let draws = match other {
+            Some(distribution) => observations::draw(&distribution, &values, [rows, width], rng),
+            None => draw_gaussian(&values, [rows, width], rng),
+        };
         if draws.iter().any(|draw| !draw.is_finite()) {
             return Err(now.place().overflow("a draw"));
         }
@@ -224,23 +212,16 @@ impl Laws {
     }
 }
 
-/// `None` where a parameter is too large to draw with.
-fn draw_one(family: Family, parameter: impl Fn(usize) -> f64, rng: &mut HostRng) -> Option<f64> {
-    let poisson = |rate: f64, rng: &mut HostRng| {
-        if rate == 0.0 { Some(0.0) } else { Poisson::new(rate).ok().map(|law| law.sample(rng)) }
-    };
-    match family {
-        Family::StudentT { .. } => {
-            Some(parameter(1) + parameter(2) * StudentT::new(parameter(0)).ok()?.sample(rng))
-        }
-        Family::Poisson { .. } => poisson(parameter(0), rng),
-        Family::NegativeBinomial { .. } => {
-            poisson(parameter(0) * Gamma::new(parameter(1), 1.0 / parameter(1)).ok()?.sample(rng), rng)
-        }
-        Family::Binomial { is_logit, .. } => {
-            let chance = if is_logit { 1.0 / (1.0 + (-parameter(1)).exp()) } else { parameter(1) };
-            let trials = (parameter(0) < 1e18).then(|| parameter(0) as u64)?;
-            Some(Binomial::new(trials, chance).ok()?.sample(rng) as f64)
-        }
+fn draw_gaussian(values: &[Values<'_>], [rows, width]: [usize; 2], rng: &mut HostRng) -> Vec<f64> {
+    let mut draws = Vec::with_capacity(rows * width);
+    for row in 0..rows {
+        let noise: Vec<f64> = StandardNormal.sample_iter(&mut *rng).take(width).collect();
+        let correlated = |k: usize| {
+            values
+                .get(2)
+                .map_or(noise[k], |factor| (0..=k).map(|l| factor.all[k * width + l] * noise[l]).sum())
+        };
+        draws.extend((0..width).map(|k| values[0].at(row, k) + values[1].at(row, k) * correlated(k)));
     }
+    draws
 }

@@ -110,17 +110,21 @@ fn pulled_back(graph: &mut Graph, value: Id, seed: Id, x: Id) -> Id {
     graph.spread(adjoint, Level::Step, graph[x].width)
 }
 
-/// The observation's mean alone, if its scale has coordinates of its own. The most probable path would put the
-/// mean on the data and that scale near 0, far from where the posterior's mass is.
-fn steering(graph: &Graph, observation: &Distribution, x: Id) -> Option<Id> {
+/// The parameters of an observation that the twist follows: the mean alone, if the scale has coordinates of its own.
+/// The most probable path would put the mean on the data and that scale near 0, far from where the posterior's mass is.
+fn steering(graph: &Graph, observation: &Distribution, x: Id) -> Vec<Id> {
     let (mean, scale) = match *observation {
-        Distribution::Gaussian(Gaussian { mean, sd, .. }) => (mean, sd),
+        Distribution::Gaussian(Gaussian { mean, sd, .. })
+        | Distribution::Other(Family::LogNormal { mean, sd }, _) => (mean, sd),
         Distribution::Other(Family::StudentT { mean, scale, .. }, _) => (mean, scale),
-        Distribution::Other(..) => return None,
+        Distribution::Columns(ref columns) => {
+            return columns.iter().flat_map(|column| steering(graph, column, x)).collect();
+        }
+        _ => return observation.nodes(),
     };
     let [of_mean, of_scale] = [mean, scale].map(|id| graph.coordinates_read(&[id], x));
     let are_apart = of_mean.iter().zip(&of_scale).all(|(mean, scale)| !(mean & scale));
-    (graph.varies(mean) && are_apart).then_some(mean)
+    if graph.varies(mean) && are_apart { vec![mean] } else { observation.nodes() }
 }
 
 /// Whether the way from the state to `roots` has a step that is not monotone, or a product of two of its values.
@@ -177,10 +181,9 @@ impl LocalPlan {
             }
         }
         let read = graph.coordinates_read(&observed, particle);
-        let steered = steering(graph, &observation, particle)
-            .map_or_else(|| read.clone(), |mean| graph.coordinates_read(&[mean], particle));
+        let steered = graph.coordinates_read(&steering(graph, &observation, particle), particle);
         let (mean_is_affine, sd_varies) = (graph.is_affine(of_particle.mean), graph.varies(of_particle.sd));
-        let has_heavy_tails = matches!(observation, Distribution::Other(Family::StudentT { .. }, _));
+        let has_heavy_tails = observation.parts().iter().any(Distribution::may_have_heavy_tails);
         let varying = observed.iter().filter(|&&id| graph.varies(id)).count();
         Ok(Arc::new(Self {
             model: problem.model.clone(),
@@ -195,6 +198,7 @@ impl LocalPlan {
             is_plain: mean_is_affine
                 && !sd_varies
                 && !has_heavy_tails
+                && !observation.parts().iter().any(Distribution::is_angle)
                 && varying <= 1
                 && !may_fold(graph, &observed),
             has_heavy_tails,

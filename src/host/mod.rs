@@ -6,6 +6,7 @@ pub(crate) mod kalman;
 pub(crate) mod laws;
 pub(crate) mod levels;
 pub(crate) mod local;
+pub(crate) mod observations;
 pub(crate) mod problem;
 pub(crate) mod rounding;
 pub(crate) mod series;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::data::Data;
 use crate::error::{Result, fail};
 use crate::graph::{Graph, Id, Input, Op};
 use crate::model::formula::Expr;
@@ -19,6 +20,8 @@ pub(crate) struct Problem {
     /// Where the proposal stands in the model's list; `None` for the bootstrap.
     proposal: Option<usize>,
     pub(crate) is_stream: bool,
+    /// Some value is censored, or in a stream may turn out to be.
+    may_be_censored: bool,
     pub(crate) traits: Traits,
 }
 
@@ -75,10 +78,19 @@ impl Problem {
             declared: model.resolve(sizes, seed)?,
             proposal: position(proposal.unwrap_or("default")),
             is_stream: steps.is_none(),
+            may_be_censored: steps.is_none(),
             traits: Traits::default(),
         };
         problem.traits = problem.examine()?;
         Ok(problem)
+    }
+
+    /// Takes in what `data` show beyond their sizes.
+    pub(crate) fn for_data(mut self, data: &Data) -> Result<Self> {
+        self.model.check_columns(data.columns())?;
+        self.may_be_censored = data.is_censored();
+        self.traits.is_linear_gaussian &= !self.may_be_censored;
+        Ok(self)
     }
 
     pub(crate) fn proposal(&self) -> Option<&Expr> {
@@ -91,6 +103,7 @@ impl Problem {
 
     pub(crate) fn lowering(&self) -> Lowering<'_> {
         let mut lowering = Lowering::new(self.model.spec(), &self.declared, self.sizes);
+        lowering.may_be_censored = self.may_be_censored;
         if self.is_stream {
             lowering.endless = self.model.constant_over_time();
         }
@@ -108,6 +121,7 @@ impl Problem {
             }
             None => (first.clone(), f.clone()),
         };
+        let g = g.merged(&mut lowering.graph);
         let graph = &lowering.graph;
         let of_model = params_in(graph, &[first.nodes(), f.nodes(), g.nodes()].concat());
         let of_proposal = params_in(graph, &r.nodes());

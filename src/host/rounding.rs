@@ -45,7 +45,7 @@ impl Sample {
 pub(crate) fn are_data_suspect(series: Series<'_>) -> bool {
     let (values, width) = (series.observed, series.observed.len() / series.steps);
     (0..width).any(|column| {
-        let mut present = values[column..].iter().step_by(width).filter(|value| !value.is_nan());
+        let mut present = values[column..].iter().step_by(width).filter(|value| value.is_finite());
         let (Some(&(mut first)), Some(&(mut second))) = (present.next(), present.next()) else { return true };
         let (mut size, mut bend) = (first.abs(), 0.0);
         for &third in present {
@@ -102,9 +102,10 @@ pub(crate) fn find_blur(
         }
     }
     let sides = [1.0, -1.0].map(|side| {
-        let moved: Vec<f64> = now.observed.iter().map(|&y| y + side * random_units * unit(y)).collect();
+        let moved = |&y: &f64| if y.is_finite() { y + side * random_units * unit(y) } else { y };
+        let moved: Vec<f64> = now.observed.iter().map(moved).collect();
         local.log_density(Series { observed: &moved, ..now }, x)
     });
-    let size = now.observed.iter().fold(0.0f64, |size, y| size.max(y.abs()));
+    let size = (0..now.observed.len()).fold(0.0f64, |size, at| size.max(now.written(at).abs()));
     is_harmful(sides).then_some(Blur::Observation { size })
 }

@@ -22,8 +22,10 @@ pub(crate) struct Series<'a> {
     pub(crate) sequence: usize,
     pub(crate) first_step: usize,
     pub(crate) steps: usize,
-    /// A row for each step, with NaN where a value is missing; empty where nothing is observed.
+    /// A row for each step, with NaN where a value is missing and ∓∞ where it is censored; empty where nothing is observed.
     pub(crate) observed: &'a [f64],
+    /// In the places of the censored values; empty if there are none.
+    pub(crate) limits: &'a [f64],
     /// A row for each step.
     pub(crate) inputs: &'a [f64],
     /// A row for each step, for programs that read `Input::Guide`; else empty.
@@ -38,6 +40,7 @@ impl<'a> Series<'a> {
             first_step: 0,
             steps: data.length(sequence),
             observed: data.values(sequence),
+            limits: data.limits(sequence),
             inputs: data.inputs(sequence),
             guide: &[],
         }
@@ -52,6 +55,7 @@ impl<'a> Series<'a> {
             first_step: self.first_step + rows.start,
             steps: rows.len(),
             observed: part(self.observed),
+            limits: part(self.limits),
             inputs: part(self.inputs),
             guide: part(self.guide),
             ..self
@@ -60,6 +64,11 @@ impl<'a> Series<'a> {
 
     pub(crate) fn row(self, row: usize) -> Self {
         self.rows(row..row + 1)
+    }
+
+    /// The number that the data give at a place of `observed`: the value, or its limit.
+    pub(crate) fn written(self, at: usize) -> f64 {
+        if self.observed[at].is_infinite() { self.limits[at] } else { self.observed[at] }
     }
 
     /// Each step by itself.

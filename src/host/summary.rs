@@ -35,7 +35,7 @@ fn quantile(mut points: &mut [(f64, f64)], mut mass: f64) -> f64 {
 }
 
 impl Summary {
-    /// Of a value that still depends on a diffuse start.
+    /// Of a value that still depends on a diffuse start, or that cannot be drawn.
     pub(crate) const UNKNOWN: Self =
         Self { mean: 0.0, sd: f64::INFINITY, q05: f64::NEG_INFINITY, q50: 0.0, q95: f64::INFINITY };
 
@@ -70,6 +70,9 @@ impl Summary {
 
     /// Takes in another replicate's summary, as the `count`-th. Quantiles are averaged.
     pub(crate) fn pool(&mut self, other: &Self, count: usize) {
+        if self.sd.is_infinite() {
+            return;
+        }
         let (share, gap) = (1.0 / count as f64, other.mean - self.mean);
         self.sd = ((1.0 - share) * (self.sd.powi(2) + share * gap * gap) + share * other.sd.powi(2)).sqrt();
         for (own, other) in [

@@ -6,8 +6,9 @@ use crate::host::problem::Traits;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Coverage {
     Complete,
+    /// Some value is missing or censored.
     Gaps,
-    /// The proposal needs a value that is missing, so the prior stands in for it.
+    /// The proposal needs such a value, so the prior stands in for it.
     Unguided,
 }
 
@@ -24,9 +25,10 @@ impl StepKind {
 
     pub(crate) fn of(traits: &Traits, step: usize, y: &[f64]) -> Self {
         let is_first = step == 0;
-        let coverage = if !y.iter().any(|value| value.is_nan()) {
+        let coverage = if y.iter().all(|value| value.is_finite()) {
             Coverage::Complete
-        } else if traits.y_read(is_first).iter().zip(y).any(|(&is_read, value)| is_read && value.is_nan()) {
+        } else if traits.y_read(is_first).iter().zip(y).any(|(&is_read, value)| is_read && !value.is_finite())
+        {
             Coverage::Unguided
         } else {
             Coverage::Gaps

@@ -1,5 +1,6 @@
 //! The model file: its formulas, its parameters, and the graph that they are lowered to.
 
+mod columns;
 pub(crate) mod formula;
 mod item;
 pub(crate) mod lower;

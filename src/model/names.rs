@@ -22,6 +22,7 @@ const FUNCTIONS: [&str; 23] = [
 #[rustfmt::skip]
 const LATER_FUNCTIONS: &[&str] = &[
     "where", "floor", "round", "log1p", "expm1", "lgamma", "normal_cdf",
+    "lognormal", "gamma", "exponential", "beta", "von_mises", "zero_inflated", "log_density",
 ];
 /// The tables of states have columns of these names beside the coordinates'.
 const OUTPUT_COLUMNS: [&str; 3] = ["step", "path", "sequence"];

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use toml::de::DeTable;
 
+use super::columns;
 use super::formula::Expr;
 use super::item::{Item, Table};
 use super::names::{Names, Role};
@@ -60,14 +61,17 @@ pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> 
         items.iter().try_for_each(|item| names.define(source, item.key, item.key_span, role))?;
         Ok::<_, Error>(items.into_iter())
     };
+    let mut data = DataOptions { states, ..data_options(section("data")?)? };
+    let (observation, columns) = columns::read(required("observation")?, &mut data)?;
     let mut spec = Spec {
         source: source.clone(),
-        state: if states.is_empty() { state_extent(state)? } else { Extent::Number(states.len()) },
+        state: if data.states.is_empty() { state_extent(state)? } else { Extent::Number(data.states.len()) },
         state_span: state.span(),
         start,
-        diffuse: model.optional("diffuse", |item| coordinates(item, &states))?.unwrap_or_default(),
+        diffuse: model.optional("diffuse", |item| coordinates(item, &data.states))?.unwrap_or_default(),
         transition: required("transition")?.formula()?,
-        observation: required("observation")?.formula()?,
+        observation,
+        columns,
         params: defined("params", Role::Parameter)?
             .map(|item| param(source, item, folder, &mut files))
             .collect::<Result<_>>()?,
@@ -75,7 +79,7 @@ pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> 
         networks: defined("networks", Role::Network)?.map(network).collect::<Result<_>>()?,
         lets: defined("let", Role::Let)?.map(named_formula).collect::<Result<_>>()?,
         proposals: section("proposals")?.0.into_iter().map(proposal).collect::<Result<_>>()?,
-        data: DataOptions { states, ..data_options(section("data")?)? },
+        data,
         covariates: Covariates::default(),
     };
     for input in section("data")?.get("inputs").into_iter().flat_map(Item::elements) {

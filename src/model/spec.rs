@@ -20,7 +20,10 @@ pub(crate) struct Spec {
     /// The coordinates that `diffuse` lists, each with its place in the file.
     pub(crate) diffuse: Vec<(usize, Span)>,
     pub(crate) transition: Expr,
+    /// For a table of distributions, a list of them.
     pub(crate) observation: Expr,
+    /// The keys of that table, in the order of the list; else empty.
+    pub(crate) columns: Vec<String>,
     /// The `[params]` table as written; `Model::resolve` gives the values in force.
     pub(crate) params: Vec<ParamSpec>,
     /// The files that those and the covariates were read from.

@@ -76,7 +76,7 @@ pub(crate) fn check_inputs(model: &Model, data: &Data) -> Result<()> {
 }
 
 fn has_gaps(data: &Data) -> bool {
-    (0..data.sequences()).any(|sequence| data.values(sequence).iter().any(|y| y.is_nan()))
+    (0..data.sequences()).any(|sequence| data.values(sequence).iter().any(|y| !y.is_finite()))
 }
 
 pub(crate) fn check_replicates(replicates: usize) -> Result<()> {
@@ -101,7 +101,8 @@ impl Filter {
             Some(data.longest()),
             choices.proposal_to_use(),
             choices.seed,
-        )?;
+        )?
+        .for_data(data)?;
         let settings = settle(engine, &choices, &problem)?;
         let mut kalman = None;
         let plan = if settings.method == Method::Kalman {

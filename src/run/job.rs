@@ -112,7 +112,7 @@ impl<'a> Job<'a> {
     pub(super) fn pieces(&self, most: Shape) -> Vec<Piece> {
         // Lanes that run together must agree on the kind of each step, so a sequence with gaps goes alone.
         let goes_alone = |&position: &usize| {
-            most.sequences == 1 || self.series(position).observed.iter().any(|y| y.is_nan())
+            most.sequences == 1 || self.series(position).observed.iter().any(|y| !y.is_finite())
         };
         let (alone, mut together): (Vec<usize>, Vec<usize>) = (0..self.sequences.len()).partition(goes_alone);
         together.sort_by_key(|&position| std::cmp::Reverse(self.series(position).steps));

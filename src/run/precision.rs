@@ -21,7 +21,11 @@ pub(crate) struct RoundingTest {
 impl RoundingTest {
     pub(crate) fn new(data: &Data) -> Self {
         let size = |&sequence: &usize| {
-            data.values(sequence).iter().fold(0.0f64, |size, y| size.max(y.abs())).to_bits()
+            data.values(sequence)
+                .iter()
+                .filter(|y| y.is_finite())
+                .fold(0.0f64, |size, y| size.max(y.abs()))
+                .to_bits()
         };
         let sequences = [0, (0..data.sequences()).max_by_key(size).unwrap_or(0)];
         let are_data_suspect = sequences.iter().any(|&sequence| are_data_suspect(Series::of(data, sequence)));

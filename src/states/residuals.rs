@@ -9,8 +9,10 @@ use super::table::StateRow;
 use super::tracker::Tracker;
 use crate::error::Result;
 use crate::host::laws::{Law, Laws};
+use crate::host::observations;
 use crate::host::series::Series;
 use crate::host::summary::Summary;
+use crate::model::lower::Distribution;
 use crate::random::{HostRng, Purpose};
 use crate::run::filter::Filter;
 use crate::run::placement::Number;
@@ -69,8 +71,16 @@ pub(super) struct Predictor {
 impl Predictor {
     pub(super) fn new(filter: &Filter) -> Result<Self> {
         let width = filter.problem.sizes.state + filter.problem.sizes.observed;
+        let laws = Laws::new(&filter.problem, &filter.params)?;
+        let own: Option<Vec<_>> =
+            laws.distribution(Law::Observation).parts().iter().map(Distribution::own_density).collect();
+        if let Some(spans) = own {
+            let message = "residuals need draws of the observation, and a `log_density` cannot be drawn from: use a \
+                           built-in distribution, or leave out the setting `residuals`";
+            return Err(filter.problem.model.spec().source.error(spans[0], message));
+        }
         Ok(Self {
-            laws: Laws::new(&filter.problem, &filter.params)?,
+            laws,
             draws: (ALL_DRAWS / (filter.data.steps() * width)).clamp(FEWEST_DRAWS, MOST_DRAWS),
             rng: HostRng::new(filter.choices.seed, Purpose::Residuals, filter.choices.first_replicate),
         })
@@ -88,12 +98,24 @@ impl Predictor {
         };
         let drawn = laws.draw(Law::Observation, now, &x, rng)?;
         let width = now.observed.len();
+        let observation = laws.distribution(Law::Observation);
+        let columns = observations::known(observation, Summary::of_cloud(&drawn, width, |_| 1.0));
         let residual = |(column, &y): (usize, &f64)| {
-            let mut draws: Vec<f64> = drawn[column..].iter().step_by(width).copied().collect();
-            (!y.is_nan()).then(|| normal_score(y, &mut draws, uniform(rng)))
+            let (mut draws, mut value) =
+                (drawn[column..].iter().step_by(width).copied().collect::<Vec<_>>(), now.written(column));
+            if y.is_infinite() {
+                // A censored value ties with all the draws that are past its limit.
+                draws
+                    .iter_mut()
+                    .for_each(|draw| *draw = if y < 0.0 { draw.max(value) } else { draw.min(value) });
+            } else if observation.of_column(column).is_angle() {
+                value = observations::turned_to(columns[column].mean, value);
+            }
+            (!y.is_nan() && columns[column] != Summary::UNKNOWN)
+                .then(|| normal_score(value, &mut draws, uniform(rng)))
         };
         let residuals = now.observed.iter().enumerate().map(residual).collect();
-        Ok(Prediction::new(Summary::of_cloud(&drawn, width, |_| 1.0), residuals, now))
+        Ok(Prediction::new(columns, residuals, now))
     }
 }
 

@@ -8,6 +8,7 @@ use crate::host::problem::Problem;
 use crate::host::series::{Origin, Series};
 use crate::limits::{MAX_STEPS, check_memory};
 use crate::model::Model;
+use crate::model::lower::Distribution;
 use crate::model::spec::Extent;
 use crate::random::{HostRng, Purpose};
 use crate::run::filter::check_inputs;
@@ -76,6 +77,7 @@ impl Model {
             Some(columns) => columns,
             None => (0..self.natural_width(steps)?).map(|k| format!("y{k}")).collect(),
         };
+        self.check_columns(&columns)?;
         // A table that the proposal alone reads need not cover the steps; any other is checked as it is read.
         let covered = self.implied_steps().map_or(steps, |given| given.min(steps));
         let problem = Problem::new(self, columns.len(), Some(covered), Some("bootstrap"), options.seed)?;
@@ -88,6 +90,12 @@ impl Model {
             "the setting `steps`",
         )?;
         let mut laws = Laws::new(&problem, &problem.declared)?;
+        if let Some(span) =
+            laws.distribution(Law::Observation).parts().iter().find_map(Distribution::own_density)
+        {
+            let message = "a `log_density` cannot be drawn from: to simulate, use a built-in distribution";
+            return Err(self.spec().source.error(span, message));
+        }
         let mut rng = HostRng::new(options.seed, Purpose::Simulate, 0);
         let mut x = vec![0.0; state];
         let (mut states, mut observations) = (Vec::new(), Vec::new());
@@ -99,8 +107,16 @@ impl Model {
             // Only a blank input needs its place in the table.
             let has_blank = inputs.iter().any(|value| value.is_nan());
             let origin = if has_blank { Origin::Table(&frame) } else { Origin::Counted };
-            let now =
-                Series { origin, sequence: 0, first_step: step, steps: 1, observed: &[], inputs, guide: &[] };
+            let now = Series {
+                origin,
+                sequence: 0,
+                first_step: step,
+                steps: 1,
+                observed: &[],
+                limits: &[],
+                inputs,
+                guide: &[],
+            };
             x =
                 laws.draw(if now.first_step == 0 { Law::First } else { Law::Transition }, now, &x, &mut rng)?;
             observations.extend(laws.draw(Law::Observation, now, &x, &mut rng)?);

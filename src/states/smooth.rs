@@ -4,6 +4,7 @@ use super::table::StateRow;
 use super::tracker::{Tracker, check_finite};
 use crate::error::{Result, fail};
 use crate::host::laws::{Law, Laws, Values};
+use crate::host::observations;
 use crate::host::series::Series;
 use crate::host::summary::Summary;
 use crate::method::plan::Backward;
@@ -151,8 +152,9 @@ pub(super) fn forecast(
 ) -> Result<StateRow> {
     *x = laws.draw(Law::Transition, now, x, rng)?;
     let y = laws.draw(Law::Observation, now, x, rng)?;
-    let [state, observation] = [(&*x, laws.sizes.state), (&y, laws.sizes.observed)]
+    let [state, drawn] = [(&*x, laws.sizes.state), (&y, laws.sizes.observed)]
         .map(|(draws, d)| Summary::of_cloud(draws, d, |_| 1.0));
-    check_finite(&state, now.place()).and(check_finite(&observation, now.place()))?;
+    check_finite(&state, now.place()).and(check_finite(&drawn, now.place()))?;
+    let observation = observations::known(laws.distribution(Law::Observation), drawn);
     Ok(StateRow { observation, ..StateRow::new(now, state) })
 }

@@ -1,11 +1,12 @@
 //! A filter that takes one observation at a time, in constant memory.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::exact::filtered_row;
 use super::table::StateRow;
 use super::tracker::Tracker;
-use crate::data::counted;
+use crate::data::{Row, censor, counted};
 use crate::error::{Error, Result, fail};
 use crate::host::kalman::{self, Kalman};
 use crate::host::problem::Problem;
@@ -175,11 +176,35 @@ impl Stream {
 
     /// Takes the next observation, with NaN for a missing value, and its inputs in the order of the model's `[data]`.
     /// For a model that reads `dt` or `time`, the step's length and the row's time may follow the inputs, as they do
-    /// in a [`Row`](crate::Row); without them each step is 1 long.
+    /// in a [`Row`]; without them each step is 1 long.
     ///
     /// A row that is refused for its size or its values leaves the stream as it was. After a failure
     /// within the step, every later call gives that same error.
     pub fn step(&mut self, observed: &[f64], inputs: &[f64]) -> Result<StateRow> {
+        self.take(observed, &[], inputs)
+    }
+
+    /// As [`Self::step`], for a row that may have censored values.
+    pub fn step_row(&mut self, row: &Row) -> Result<StateRow> {
+        self.take(&row.observed, &row.limits, &row.inputs)
+    }
+
+    /// As [`Self::step`], with the `sides` that [`Data::with_censoring`](crate::Data::with_censoring) takes.
+    pub fn step_censored(
+        &mut self,
+        observed: &[f64],
+        sides: &[Ordering],
+        inputs: &[f64],
+    ) -> Result<StateRow> {
+        if sides.len() != observed.len() || observed.iter().any(|value| value.is_infinite()) {
+            fail!(Data, "step {} needs a side for each observed value, and no infinite value", self.step);
+        }
+        let mut observed = observed.to_vec();
+        let limits = censor(&mut observed, sides);
+        self.take(&observed, &limits, inputs)
+    }
+
+    fn take(&mut self, observed: &[f64], limits: &[f64], inputs: &[f64]) -> Result<StateRow> {
         if let Some(error) = &self.broken {
             return Err(error.clone());
         }
@@ -200,7 +225,11 @@ impl Stream {
         if reading.clock.needs_dates() && inputs.len() < reading.input_width() {
             fail!(Data, "the model's covariates are on dates, so its rows must come from a `RowReader`");
         }
-        if observed.iter().chain(inputs).any(|value| value.is_infinite()) {
+        let limits = if limits.len() == observed.len() { limits } else { &[] };
+        if limits.is_empty() && observed.iter().any(|value| value.is_infinite()) {
+            fail!(Data, "step {step} has an infinite value; a row with a censored one goes to `step_row`");
+        }
+        if limits.iter().any(|limit| !limit.is_finite()) || inputs.iter().any(|value| value.is_infinite()) {
             fail!(Data, "step {step} has an infinite value");
         }
         let inputs: &Vec<f64> =
@@ -211,6 +240,7 @@ impl Stream {
             first_step: step,
             steps: 1,
             observed,
+            limits,
             inputs,
             guide: &[],
         };

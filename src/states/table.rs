@@ -193,6 +193,7 @@ impl Filter {
                 first_step,
                 steps: 1,
                 observed: &[],
+                limits: &[],
                 inputs,
                 guide: &[],
             })

@@ -19,6 +19,7 @@ mod gradients;
 mod likelihood;
 mod lookahead;
 mod maxima;
+mod observations;
 mod priors;
 mod reference;
 mod residuals;

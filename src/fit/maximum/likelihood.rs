@@ -149,8 +149,11 @@ impl Likelihood {
         }
         let data = asked.data();
         let sequences: Vec<usize> = (0..data.sequences()).collect();
-        let magnitude =
-            sequences.iter().flat_map(|&at| data.values(at)).fold(0.0, |most, y| y.abs().max(most));
+        let magnitude = sequences
+            .iter()
+            .flat_map(|&at| data.values(at))
+            .filter(|y| y.is_finite())
+            .fold(0.0, |most, y| y.abs().max(most));
         let (asked, fewest_replicates) = (asked.like(data, asked.choices.clone())?, replicates);
         Ok(Self { asked, filter, effort, fewest_replicates, axes, sequences, magnitude })
     }

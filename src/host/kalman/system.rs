@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::graph::code::{Code, Source};
 use crate::graph::{Affine, Graph, Id, Input, Level, Op};
 use crate::host::feeder::Feeder;
 use crate::host::levels::Levels;
 use crate::host::problem::Problem;
-use crate::host::series::Series;
+use crate::host::series::{Origin, Series};
 use crate::model::Params;
 use crate::model::lower::{Distribution, Gaussian, Lowering};
 
@@ -119,7 +119,7 @@ impl Linear<'_> {
 fn linear_laws(problem: &Problem, lowering: &mut Lowering<'_>, x: Id) -> Result<[Gaussian; 2]> {
     let spec = problem.model.spec();
     let (f, g) = (lowering.transition(x)?, lowering.observation(x)?);
-    let (span, fault) = match (f.nonlinearity(&lowering.graph), g) {
+    let (span, fault) = match (f.nonlinearity(&lowering.graph), g.merged(&mut lowering.graph)) {
         (Some(fault), _) => (spec.transition.span, fault),
         (None, Distribution::Gaussian(g)) => match g.nonlinearity(&lowering.graph) {
             Some(fault) => (spec.observation.span, fault),
@@ -236,6 +236,18 @@ impl System {
 
     /// Evaluates and checks all that changes from step to step.
     pub(super) fn load(&mut self, block: Series<'_>) -> Result<()> {
+        if !block.limits.is_empty()
+            && let Some(at) = block.observed.iter().position(|y| y.is_infinite())
+        {
+            let width = block.observed.len() / block.steps;
+            let mut place = block.row(at / width).place();
+            place.column = Some(at % width);
+            let message = format!(
+                "`kalman` needs exact values, but the one at {place} is censored: use the setting `method = {}`",
+                if matches!(block.origin, Origin::Table(_)) { "auto" } else { "smc" }
+            );
+            return Err(place.mark(Error::new(ErrorKind::Data, message)));
+        }
         self.block_start = block.first_step;
         Self::rows_by_record(&self.rows, block)
             .try_for_each(|(record, rows)| self.feeder.steps(record, block, rows, &mut self.values.0[1]))

@@ -12,10 +12,10 @@ const LEAKY_SLOPE: f64 = 0.3;
 
 /// A call as it was written.
 #[derive(Clone, Copy)]
-struct Call<'e> {
-    name: &'e str,
+pub(super) struct Call<'e> {
+    pub(super) name: &'e str,
     arguments: &'e [Argument],
-    span: Span,
+    pub(super) span: Span,
 }
 
 impl Lowering<'_> {
@@ -99,7 +99,11 @@ impl Lowering<'_> {
         Ok(bound)
     }
 
-    fn required<'e, const N: usize>(&self, call: Call<'e>, names: [&str; N]) -> Result<[&'e Expr; N]> {
+    pub(super) fn required<'e, const N: usize>(
+        &self,
+        call: Call<'e>,
+        names: [&str; N],
+    ) -> Result<[&'e Expr; N]> {
         let given: Vec<&Expr> = self.bind(call, names, N)?.into_iter().flatten().collect();
         given.try_into().or_else(|_| {
             self.refuse(
@@ -110,7 +114,7 @@ impl Lowering<'_> {
     }
 
     /// Vectors that broadcast to one size.
-    fn vectors<const N: usize>(&mut self, formulas: [&Expr; N], span: Span) -> Result<[Id; N]> {
+    pub(super) fn vectors<const N: usize>(&mut self, formulas: [&Expr; N], span: Span) -> Result<[Id; N]> {
         let ids = formulas.iter().map(|formula| self.vector(formula)).collect::<Result<Vec<Id>>>()?;
         let tensors: Vec<Tensor> = ids.iter().map(|&id| self.as_vector(id)).collect();
         self.common_shape(&tensors, span)?;
@@ -221,7 +225,9 @@ impl Lowering<'_> {
                 let [p, logit] = self.bind(call, ["p", "logit"], 1)?;
                 self.binomial(None, p, logit, span)?
             }
-            name => return self.refuse(span, format!("`{name}` is not a function")),
+            "zero_inflated" => return self.zero_inflated(call),
+            "log_density" => self.own_density(call)?,
+            _ => self.continuous(call)?,
         };
         Ok(Distribution::Other(family, span))
     }

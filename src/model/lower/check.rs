@@ -15,6 +15,8 @@ pub(crate) enum Condition {
     /// For the outcome of a test. The rule is then the whole message, and says what is wrong.
     Holds,
     Probability,
+    /// Above the one and below the other.
+    Between(f64, f64),
     /// A whole number, 0 or more.
     Count,
     /// A whole number below this.
@@ -65,6 +67,7 @@ impl Condition {
             Self::NotZero => value != 0.0,
             Self::Finite => true,
             Self::Probability => (0.0..=1.0).contains(&value),
+            Self::Between(low, high) => low < value && value < high,
             Self::Count => value >= 0.0 && value.fract() == 0.0,
             Self::Index(length) => (0.0..length as f64).contains(&value) && value.fract() == 0.0,
             Self::Factor if k / n == k % n => value >= 0.0,
@@ -79,10 +82,11 @@ impl Condition {
     }
 
     /// A number that meets it, unless it is about a matrix.
-    fn example(self) -> Option<f64> {
+    pub(super) fn example(self) -> Option<f64> {
         match self {
             Self::Zero | Self::Index(_) => Some(0.0),
             Self::Finite | Self::Covariance | Self::Factor => None,
+            Self::Between(low, high) => Some(low.midpoint(high)),
             _ => Some(1.0),
         }
     }
@@ -103,6 +107,13 @@ impl Condition {
             }
             Self::Zero => graph.map(Func::Greater, &[value, zero]),
             Self::Probability => graph.with_number(Func::Greater, value, 1.0),
+            Self::Between(low, high) => {
+                let [low, high] = [low, high].map(|end| graph.number(end));
+                let [above, below] =
+                    [[value, low], [high, value]].map(|pair| graph.map(Func::Greater, &pair));
+                let within = graph.mul(above, below);
+                return graph.complement(within);
+            }
             Self::Count => fractional(graph),
             Self::Index(length) => {
                 let terms = [fractional(graph), graph.with_number(Func::Greater, value, length as f64 - 1.0)];

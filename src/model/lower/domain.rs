@@ -1,4 +1,4 @@
-//! What the elementwise functions ask of their operands, and the one place where `log` may be given 0.
+//! What the elementwise functions ask of their operands, and the offsets in which `log` may be given 0.
 
 use std::collections::HashSet;
 
@@ -97,7 +97,7 @@ impl<'a> Lowering<'a> {
             if self.is_sure(id, Condition::Positive) {
                 return self.elementwise(Func::Log, &[Tensor { id, shape }], formula.span);
             }
-            let rule = "`log` needs a positive value, or 0 for a term within `exp`";
+            let rule = "`log` needs a positive value, or here 0";
             self.require(id, Condition::NotNegative, formula.span, rule);
             let one = self.graph.number(1.0);
             factors.push(self.graph.map(Func::Select, &[id, one, id]));

@@ -4,7 +4,10 @@ mod branch;
 mod calls;
 mod check;
 mod covariates;
+mod density;
+mod distribution;
 mod domain;
+mod families;
 mod gaussian;
 mod observation;
 mod reach;
@@ -16,10 +19,11 @@ use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 
 pub(crate) use check::{Check, Condition};
+pub(crate) use distribution::{Distribution, Family};
 pub(crate) use gaussian::{Gaussian, MixtureOptions};
-pub(crate) use observation::{Distribution, Family};
 pub(crate) use reach::{Effect, Outline};
 
+use self::observation::Cells;
 use super::formula::{Expr, ExprKind, Operator};
 use super::source::Span;
 use super::spec::{Sizes, Spec, Start};
@@ -60,6 +64,10 @@ struct Scope {
     /// Set in proposals, which may also read y.
     prior: Option<Gaussian>,
     lets: HashMap<String, Term>,
+    /// In an observation, the data that its distribution is for.
+    cells: Option<Cells>,
+    /// Within `log_density`, those data's values.
+    y: Option<Id>,
     /// Within `where`: 1 where the branch at hand is taken, and else 0.
     guard: Option<Id>,
     /// A formula asked for x where there is none.
@@ -77,6 +85,8 @@ pub(crate) struct Lowering<'a> {
     pub(crate) sizes: Sizes,
     /// In a stream: the parameters that were given one number for every step, so that any row will do.
     pub(crate) endless: Vec<usize>,
+    /// The steps with gaps may also have censored values.
+    pub(crate) may_be_censored: bool,
     /// The columns of the row of inputs that some formula reads outside every branch of `where`.
     pub(crate) plain_inputs: HashSet<usize>,
     /// How often a `[let]` formula has been evaluated anew, for a branch or an exponent.
@@ -98,6 +108,7 @@ impl<'a> Lowering<'a> {
             endless: Vec::new(),
             plain_inputs: HashSet::new(),
             rereadings: 0,
+            may_be_censored: false,
             checked: HashSet::new(),
             sizes,
             spec,
@@ -143,25 +154,6 @@ impl<'a> Lowering<'a> {
         }
     }
 
-    pub(crate) fn observation(&mut self, x: Id) -> Result<Distribution> {
-        self.scope = Scope { x: Some(x), ..Scope::default() };
-        let formula = &self.spec.observation;
-        let distribution = self.distribution(formula)?;
-        let width = distribution.width(&self.graph);
-        if let Distribution::Gaussian(gaussian) = &distribution {
-            self.fit_factor(gaussian, self.sizes.observed, "the data's row")?;
-            self.require_spread(gaussian, false);
-        }
-        self.fit_width(formula.span, width, self.sizes.observed, "the data's row")?;
-        Ok(distribution)
-    }
-
-    /// The size of the observation as it is written, before any broadcast to the data's.
-    pub(crate) fn observation_width(&mut self, x: Id) -> Result<usize> {
-        self.scope = Scope { x: Some(x), ..Scope::default() };
-        Ok(self.distribution(&self.spec.observation)?.width(&self.graph))
-    }
-
     fn state_distribution(&mut self, formula: &Expr) -> Result<Gaussian> {
         let gaussian = self.gaussian(formula)?;
         self.fit_state(gaussian, formula.span)
@@ -195,7 +187,7 @@ impl<'a> Lowering<'a> {
     fn gaussian(&mut self, formula: &Expr) -> Result<Gaussian> {
         match self.distribution(formula)? {
             Distribution::Gaussian(gaussian) => Ok(gaussian),
-            Distribution::Other(..) => self.refuse(
+            _ => self.refuse(
                 formula.span,
                 "this must be a `normal` or `mvnormal`; the others are for observations only",
             ),
@@ -215,8 +207,12 @@ impl<'a> Lowering<'a> {
     /// A number or a vector. A matrix of one row or column, as a CSV file gives, counts as one.
     fn vector(&mut self, formula: &Expr) -> Result<Id> {
         let tensor = self.tensor(formula)?;
+        self.vector_of(tensor, formula.span)
+    }
+
+    fn vector_of(&self, tensor: Tensor, span: Span) -> Result<Id> {
         if tensor.shape.iter().filter(|&&size| size > 1).count() > 1 {
-            return self.refuse(formula.span, format!("expected a number or a vector, but this is {tensor}"));
+            return self.refuse(span, format!("expected a number or a vector, but this is {tensor}"));
         }
         Ok(tensor.id)
     }
@@ -261,7 +257,11 @@ impl<'a> Lowering<'a> {
             ("t", _) => return Ok(scalar(self.graph.input(Input::Time, 1))),
             ("prior", Some(prior)) => return Ok(Term::Distribution(Distribution::Gaussian(prior.clone()))),
             ("y", Some(_)) => self.graph.input(Input::Observed, self.sizes.observed),
-            ("y" | "prior", None) => return self.refuse(span, format!("only a proposal may use `{name}`")),
+            ("y", None) if let Some(y) = self.scope.y => y,
+            ("y", None) => {
+                return self.refuse(span, "only a proposal may use `y`, or the formula of a `log_density`");
+            }
+            ("prior", None) => return self.refuse(span, "only a proposal may use `prior`"),
             ("x", _) => self.state(name, span)?,
             _ => {
                 if let Some(k) = self.spec.data.states.iter().position(|state| state == name) {

@@ -55,11 +55,15 @@ impl Outline {
         let factor =
             if let Distribution::Gaussian(gaussian) = &self.observation { gaussian.factor } else { None };
         let (n, mut pairs) = (self.observed, Vec::new());
-        for id in self.observation.nodes() {
+        let parts = self.observation.parts();
+        let nodes =
+            parts.iter().enumerate().flat_map(|(at, part)| part.nodes().into_iter().map(move |id| (at, id)));
+        for (part, id) in nodes {
             let is_covariance = Some(id) == factor && self.graph[id].op == Op::Cholesky;
             let flags = reached(if is_covariance { self.graph[id].args[0] } else { id });
             for at in (0..flags.len()).filter(|&at| flags[at]) {
                 match flags.len() {
+                    _ if parts.len() > 1 => pairs.push([part; 2]),
                     1 => pairs.extend((0..n).map(|column| [column; 2])),
                     _ if is_covariance => pairs.push([at / n, at % n]),
                     _ if Some(id) == factor => pairs.push([at / n; 2]),

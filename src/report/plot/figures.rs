@@ -82,8 +82,12 @@ pub(in crate::report) fn states(title: String, data: &Data, states: &States, lab
 
     let mut panels = Vec::new();
     for (index, name) in data.columns().iter().enumerate().take(MOST_COLUMNS) {
+        let values = along(data.values(0), index, columns);
+        let limits = along(data.limits(0), index, columns).into_iter().zip(&values);
+        let limits = limits.filter(|(_, value)| value.1.is_infinite()).map(|(limit, _)| limit);
+        let exact = values.iter().copied().filter(|point| !point.1.is_infinite());
         let mut series =
-            vec![curve("data", SLATE, Style::Dots, along(data.values(0), index, columns).into_iter())];
+            vec![curve("data", SLATE, Style::Dots, exact), curve("censored", ORANGE, Style::Dots, limits)];
         series.extend(estimate("forecast", GREEN, future, origin, |row| row.observation.get(index)));
         panels.push(panel(format!("Observed {name}"), height, series));
     }

@@ -201,6 +201,7 @@ fn stream(args: &Args) -> Result<()> {
     reader.notes().iter().for_each(console::note);
     let time_column = reader.time_column().map(str::to_owned);
 
+    model.check_columns(reader.columns())?;
     let builder = engine.stream(&model, reader.columns().len());
     let mut stream = args.method.apply(builder, args.particles, args.params.seed).build()?;
     args.device.announce(stream.device());
@@ -215,7 +216,7 @@ fn stream(args: &Args) -> Result<()> {
             let mut warnings = Warnings::default();
             warnings.add(&of_data);
             let Some(row) = row.transpose()? else { break };
-            let state = stream.step(&row.observed, &row.inputs)?;
+            let state = stream.step_row(&row)?;
             warnings.add(&stream.take_diagnostics());
             let table = table
                 .get_or_insert_with(|| StreamTable::new(&state, time_column.as_deref(), model.state_names()));
