@@ -3,8 +3,8 @@
     benches/compare [--devices cpu,gpu] [--only TEXT] [--rounds 3] [--keops]
 
 Each cell is the best of several rounds, taken in turn so that a noisy machine treats all alike. A round
-is the median of whole runs after a warm-up. The rows on exchange rates and music need VMPF_DATA to name
-a folder with FRB_H10.csv, pound_dollar.csv and music/jsb.json (docs/paper.md says where to get them).
+is the median of whole runs after a warm-up. The rows on exchange rates, music and cholera need VMPF_DATA
+to name a folder with their data (docs/paper.md says where to get them).
 """
 
 import argparse

@@ -5,6 +5,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +14,9 @@ ROOT = Path(__file__).resolve().parent.parent
 BASELINE = ROOT / "benches" / "baseline"
 DATA = Path(os.environ.get("VMPF_DATA", ROOT / "data"))
 POUND = [str(ROOT / "models" / "pound_dollar.toml"), str(DATA / "pound_dollar.csv")]
+
+# The rows with this word in their title need this file, which the repository may not hold.
+OUTSIDE = {"pound": "pound_dollar.csv", "cholera": "cholera.csv"}
 
 
 def run(command: list[str], **variables: str) -> str:
@@ -46,6 +50,27 @@ def accuracy(binary: str, rounds: int) -> list[str]:
     return [f"`particles`, SMC: {theirs:,.0f}", f"{ours:,.0f}, {against(ours / theirs, 500)}"]
 
 
+def cholera(binary: str, rounds: int) -> list[str]:
+    """One run of the bootstrap filter with 10,000 particles, on all threads."""
+    python = [str(ROOT / "scripts" / "with-python"), str(BASELINE / "pypomp-requirements.txt")]
+    script = [str(BASELINE / "pypomp_baseline.py"), "10000", "3"]
+    text = (ROOT / "models" / "cholera.toml").read_text().replace('"../data/', f'"{DATA.resolve().as_posix()}/')
+    peers, ours = [], []
+    with tempfile.TemporaryDirectory() as scratch:
+        model = Path(scratch) / "cholera.toml"
+        model.write_text(text)
+        flags = [str(model), str(DATA / "cholera.csv"), "--method", "smc", "-n", "10000", "--device", "cpu", "--json"]
+        for _ in range(rounds):
+            peers.append(json.loads(run([*python, *script], PYTHON_ENVIRONMENT="python-pypomp").splitlines()[-1]))
+            ours.append(json.loads(run([binary, "bench", *flags, "--replicates", "1"]))["results"][0]["seconds"])
+        estimate = json.loads(run([binary, "bound", *flags, "--replicates", "1"]))["log_likelihood"]
+    peer = min(peers, key=lambda result: result["seconds"])
+    return [
+        f"pypomp: {peer['seconds']:.3g} s, to {peer['log_likelihood']:.0f}",
+        f"{min(ours):.3g} s, to {estimate:.0f}, {against(peer['seconds'] / min(ours), 8)}",
+    ]
+
+
 def whole_fit(binary: str, arguments: list[str], rounds: int) -> tuple[float, float]:
     """The least time of the whole process, and the maximum that it found."""
     seconds = []
@@ -76,6 +101,7 @@ def particle_fit(arguments: list[str]) -> Callable[[str, int], list[str]]:
 
 ROWS: dict[str, Callable[[str, int], list[str]]] = {
     "pound/dollar, accuracy per second": accuracy,
+    "cholera, N = 10,000": cholera,
     "airline, fit": airline,
     "van drivers, fit": particle_fit(gallery("van_drivers")),
     "pound/dollar, fit": particle_fit([*POUND, "--set", "mu=0,phi=0.8,sigma=0.5"]),
@@ -87,6 +113,6 @@ def print_table(binary: str, only: str, rounds: int) -> None:
     if titles:
         print("\n| Job | Peer | `vmpf` |\n|---|---|---|")
     for title in titles:
-        has_data = "pound" not in title or Path(POUND[1]).exists()
+        has_data = all(word not in title or (DATA / name).exists() for word, name in OUTSIDE.items())
         cells = ROWS[title](binary, rounds) if has_data else ["not run: set VMPF_DATA", ""]
         print(f"| {' | '.join([title, *cells])} |", flush=True)

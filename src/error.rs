@@ -22,6 +22,15 @@ pub enum ErrorKind {
     Io,
 }
 
+/// A setting that may cure a failure, for a call that chooses its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Remedy {
+    /// f64.
+    Precision,
+    /// More of them.
+    Particles,
+}
+
 /// A failure, with a message that names the place and the cause.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -31,6 +40,7 @@ pub struct Error {
     step: Option<usize>,
     sequence: Option<usize>,
     set: Option<usize>,
+    remedy: Option<Remedy>,
 }
 
 /// The result of a call into this crate.
@@ -38,7 +48,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), step: None, sequence: None, set: None }
+        Self { kind, message: message.into(), step: None, sequence: None, set: None, remedy: None }
     }
 
     pub(crate) fn at(self, sequence: usize, step: usize) -> Self {
@@ -47,6 +57,14 @@ impl Error {
 
     pub(crate) fn in_set(self, set: Option<usize>) -> Self {
         Self { set, ..self }
+    }
+
+    pub(crate) fn cured_by(self, remedy: Option<Remedy>) -> Self {
+        Self { remedy, ..self }
+    }
+
+    pub(crate) fn remedy(&self) -> Option<Remedy> {
+        self.remedy
     }
 
     /// The same failure, in other words.

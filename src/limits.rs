@@ -21,6 +21,9 @@ pub(crate) const MAX_FORMULA_DEPTH: usize = 100;
 pub(crate) const MAX_FORMULA_HEIGHT: usize = 500;
 /// Of the times that `[let]` formulas are evaluated anew, for each branch of `where` that uses them.
 pub(crate) const MAX_REREADINGS: usize = 200_000;
+/// Between two rows.
+pub(crate) const MAX_SUBSTEPS: usize = 100_000;
+pub(crate) const MAX_DRAWS: usize = 1024;
 /// Of one parameter.
 pub(crate) const MAX_AXES: usize = 3;
 

@@ -1,5 +1,5 @@
 //! Counter-based random numbers: Threefry-2x32 with 20 rounds (Salmon et al. 2011).
-//! `shaders/noise.wgsl` and the CPU's SIMD kernel compute the same function.
+//! `shaders/shared/random.wgsl` and the CPU's SIMD kernel compute the same function.
 
 use std::convert::Infallible;
 
@@ -42,6 +42,15 @@ pub(crate) fn noise_stream(step: usize) -> u32 {
 
 pub(crate) fn ancestry_stream(step: usize) -> u32 {
     noise_stream(step) | 1
+}
+
+/// A draw's identity takes this many bits of a counter, and its substep the rest.
+pub(crate) const IDENTITY_BITS: u32 = 12;
+
+/// The key of one draw in one substep. Its counters are an element of the lane and an attempt. A model with draws
+/// takes no other noise from `stream`, so the counters here are free.
+pub(crate) fn draw_key(lane: Key, stream: u32, substep: u32, identity: u32) -> Key {
+    threefry(lane, [substep << IDENTITY_BITS | identity, stream])
 }
 
 /// The key for a later stretch of a stream, which may outrun the 2³¹ steps of a counter.

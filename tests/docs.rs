@@ -172,6 +172,12 @@ fn the_model_reference_works_as_written() {
 }
 
 #[test]
+fn the_pages_on_simulators_work_as_written() {
+    follow("docs/simulators.md");
+    follow("docs/pomp.md");
+}
+
+#[test]
 fn the_kalman_page_works_as_written() {
     follow("docs/kalman.md");
 }

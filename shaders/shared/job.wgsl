@@ -25,6 +25,8 @@ struct Job {
     feed_offset: u32,
     // The noise's counter for this step.
     stream: u32,
+    // A draw's identity, under the number of its substep.
+    draw: u32,
 }
 
 @group(0) @binding(0) var<uniform> job: Job;

@@ -5,9 +5,13 @@ pub(crate) mod gpu;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
+
+pub(crate) use cpu::substeps::{Exchange, Supplier, no_substeps};
 pub(crate) use cpu::{Real, interpreter::Interpreter};
 
 use crate::error::Result;
+use crate::graph::substeps::{Substep, Substeps};
 use crate::graph::{Id, Level};
 use crate::random::Key;
 
@@ -40,4 +44,11 @@ pub(crate) trait Machine<T>: Send {
     fn adjoints_mut(&mut self, level: Level, lane: usize) -> Option<&mut [T]>;
     /// Moves a value to another port of the same width; `from` is left undefined.
     fn carry(&mut self, from: Id, to: Id) -> Result<()>;
+    /// Holds for the segments that are run from now on.
+    fn set_substep(&mut self, substep: Substep);
+
+    /// Takes the parts of a loop through the substeps of `block`, whose feeds are loaded.
+    fn repeat(&mut self, substeps: &Substeps, block: Range<usize>) -> Result<()> {
+        cpu::substeps::one_by_one(self, substeps, block)
+    }
 }

@@ -1,6 +1,7 @@
 //! One table of cases drives every kernel, on every back end and tuning, against the f64 oracle;
 //! and the oracle against plain formulas.
 
+mod draws;
 mod elementwise;
 mod pairs;
 mod rows;

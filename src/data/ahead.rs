@@ -7,7 +7,7 @@ use super::collect::check_size;
 use super::columns::Purpose;
 use super::file::collect;
 use super::text::read_bytes;
-use super::time::{Future, Tick, date_of_day, unusable};
+use super::time::{Future, StartTime, Tick, date_of_day, unusable};
 use super::{Calendar, Data, DataOptions};
 use crate::error::{Result, fail};
 use crate::limits::MAX_DATA_BYTES;
@@ -100,8 +100,11 @@ impl Data {
         contents.names.inputs.truncate(width);
         contents.names.inputs.extend(model.clock.columns().map(String::from));
         for (index, sequence) in contents.sequences.iter_mut().enumerate() {
+            let tick = |step: usize| sequence.clock.get(step).copied().unwrap_or(counted(step));
+            let from_start = |start: &StartTime| start.first_tick(self.0.timeline.as_ref(), tick(0)[1]);
+            let first = model.start.as_ref().map(from_start).transpose()?;
             let row = |step: usize| {
-                let tick = sequence.clock.get(step).copied().unwrap_or(counted(step));
+                let tick = first.filter(|_| step == 0).unwrap_or(tick(step));
                 sequence.inputs[step * width..][..width]
                     .iter()
                     .copied()
@@ -169,8 +172,8 @@ impl Data {
         Ok(row)
     }
 
-    /// One row, from which the times of a simulation go on by the step of `model`. It is the earliest that the
-    /// covariates allow, if there are any.
+    /// One row, from which the times of a simulation go on by the step of `model`. It follows the model's `start`,
+    /// or else is the earliest that the covariates allow, if there are any.
     pub(crate) fn start_of_times(model: &DataOptions) -> Result<Self> {
         let step = model.step.clone().unwrap_or_else(|| "1".into());
         let first = match model.clock.covariates {
@@ -179,12 +182,18 @@ impl Data {
             None if matches!(step.parse()?, super::Step::Number(_)) => "0".into(),
             None => "2001-01-01".into(),
         };
+        let (first, is_origin) = match &model.start {
+            Some(StartTime::Label(label)) => (label.clone(), true),
+            Some(StartTime::Number(time)) if first.parse::<f64>().is_ok() => (time.to_string(), true),
+            Some(_) => (first, model.clock.covariates.is_some()),
+            None => (first, model.clock.covariates.is_some() && model.clock.first_dt),
+        };
         let options = DataOptions { step: Some(step), ..DataOptions::default() };
         let from = |first: &str| {
             Self::from_bytes(format!("time,y\n{first},0\n").as_bytes(), "the simulation", &options)
         };
         let data = from(&first)?;
-        match data.time_label(0, 1).filter(|_| model.clock.covariates.is_some() && model.clock.first_dt) {
+        match data.time_label(0, 1).filter(|_| is_origin) {
             Some(second) => from(&second),
             None => Ok(data),
         }

@@ -36,7 +36,7 @@ pub(crate) use file::read_array;
 pub use series::Data;
 pub use stream::{Row, RowReader};
 pub(crate) use text::{read_bytes, read_text};
-pub(crate) use time::Step;
+pub(crate) use time::{StartTime, Step};
 
 use crate::keyword::keywords;
 
@@ -92,6 +92,8 @@ pub struct DataOptions {
     pub(crate) clock: ClockUse,
     /// The names of that model's coordinates, if it gives them any.
     pub(crate) states: Vec<String>,
+    /// The time of its `origin`, if it gives one.
+    pub(crate) start: Option<StartTime>,
 }
 
 /// What a model's formulas read of the times. One that reads any gets [`CLOCK_COLUMNS`] after its inputs.
@@ -135,6 +137,15 @@ impl DataOptions {
     /// Of the row of inputs that the formulas read.
     pub(crate) fn input_width(&self) -> usize {
         self.inputs.len() + self.clock.columns().count()
+    }
+
+    /// Turns a step's `row` of inputs into that of one of its `count` substeps, with the time at which that starts.
+    pub(crate) fn substep_row(&self, row: &[f64], index: usize, count: usize, out: &mut [f64]) {
+        out.copy_from_slice(row);
+        if let [length, time, ..] = &mut out[self.inputs.len()..] {
+            *time = (*time - *length) + *length * index as f64 / count as f64;
+            *length /= count as f64;
+        }
     }
 
     /// Whether the model sees how long each step is: by the built-in `dt`, or by an input of that name.

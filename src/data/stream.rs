@@ -6,7 +6,7 @@ use std::io::BufRead;
 use super::columns::{Purpose, Record};
 use super::index::{ROWS_OF_AN_INDEX, is_index};
 use super::table::{Source, Table};
-use super::time::{Stride, Tick, Watch};
+use super::time::{StartTime, Stride, Tick, Timeline, Watch};
 use super::transform::Transformer;
 use super::{ClockUse, DataOptions, Origin, counted, quoted};
 use crate::error::{Result, fail};
@@ -42,6 +42,9 @@ pub struct RowReader<R: BufRead> {
     leading: Option<Vec<f64>>,
     watch: Option<Watch>,
     clock: ClockUse,
+    start: Option<StartTime>,
+    /// What `start` is read by, until the first step has used it.
+    timeline: Option<Timeline>,
     /// A row of the table, while the times that the step skips before it are handed out.
     next: Option<(Record, Stride)>,
     /// What turns the time of the row just handed out into days, if it is a date.
@@ -75,6 +78,8 @@ impl<R: BufRead> RowReader<R> {
             transformer: Transformer::new(options.transform),
             leading,
             clock: options.clock,
+            start: options.start.clone(),
+            timeline: None,
             next: None,
             days: None,
             waiting: VecDeque::new(),
@@ -139,7 +144,11 @@ impl<R: BufRead> RowReader<R> {
             let names = &self.table.columns.names.observed;
             if self.transformer.apply(&mut row.observed, &mut row.limits, line, self.table.origin(), names)? {
                 if self.clock.any() {
-                    row.inputs.extend(tick.unwrap_or(counted(self.steps)));
+                    let tick = tick.unwrap_or(counted(self.steps));
+                    row.inputs.extend(match self.start.take() {
+                        Some(start) => start.first_tick(self.timeline.as_ref(), tick[1])?,
+                        None => tick,
+                    });
                 }
                 if let Some(calendar) = self.clock.covariates {
                     calendar.check(self.days.is_some())?;
@@ -165,6 +174,7 @@ impl<R: BufRead> RowReader<R> {
             let Some(watch) = &mut self.watch else { return Ok(Some((record.number, record.row, None))) };
             let key = record.key.as_ref().or(record.row.time.as_ref()).cloned().unwrap_or_default();
             let stride = watch.take(record.number, self.steps, key, &record.row.inputs)?;
+            self.timeline = self.start.as_ref().and(stride.timeline()).cloned();
             self.next = Some((record, stride));
         }
         if let Some((record, stride)) = &mut self.next

@@ -39,6 +39,7 @@ impl Run<'_> {
         })?;
         self.compare_with_start(&mut evaluator, &estimate)?;
         self.warn_of_setbacks();
+        self.warnings.extend(self.filter.missed_jumps());
         self.warn_if_no_maximum(gradient, &estimate);
         let learned = self.coordinates.learned(&params).map(|param| param.name.clone()).collect();
         Ok(Fit {

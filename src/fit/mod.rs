@@ -198,6 +198,7 @@ impl Filter {
     ) -> Result<Fit> {
         options.check()?;
         self.check_values()?;
+        self.check_whole_numbers()?;
         let mut warnings = Vec::new();
         let saved = Saved::find(options, &mut warnings)?;
         let mut fit = match Route::of(self, options, saved.as_ref())? {

@@ -1,7 +1,7 @@
 //! Whether a fit climbs to the maximum or trains on a schedule.
 
 use super::FitOptions;
-use super::maximum::{MOST_MEASURED, is_exact, reached};
+use super::maximum::{MOST_MEASURED, first_method, is_exact, reached};
 use super::resume::Saved;
 use crate::error::Result;
 use crate::model::Param;
@@ -68,6 +68,6 @@ fn without_pilot(asked: &Filter, prefers_default: bool) -> Result<Filter> {
     let is_default_fit = asked.choices.gradient.is_none() && (prefers_default || !is_exact(asked));
     match is_default_fit.then(|| with(Method::default())) {
         Some(Ok(filter)) => Ok(filter),
-        _ => with(if is_exact(asked) { Method::Kalman } else { Method::Lookahead }),
+        _ => with(first_method(asked)),
     }
 }

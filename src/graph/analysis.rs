@@ -24,7 +24,7 @@ impl Graph {
     }
 
     /// Computes a fact about each node from the facts about its operands, without recursion.
-    fn fold<T: Clone>(&self, root: Id, rule: impl Fn(Id, &[T]) -> T) -> T {
+    pub(super) fn fold<T: Clone>(&self, root: Id, rule: impl Fn(Id, &[T]) -> T) -> T {
         let mut facts: HashMap<Id, T> = HashMap::new();
         for id in self.needed([root], |_| false) {
             let args: Vec<T> = self[id].args.iter().map(|&arg| facts[&self.resolve(arg)].clone()).collect();
@@ -101,16 +101,27 @@ impl Graph {
         root: Id,
         is_source: impl Fn(Input, usize) -> bool,
     ) -> Vec<bool> {
+        self.coordinates_marked(root, |op, k| {
+            if let Op::Input(input) = *op { Some(is_source(input, k)) } else { None }
+        })
+    }
+
+    /// Which coordinates of `root` a mark reaches. `verdict` says whether a coordinate of an operation has it, or
+    /// leaves that to the operands, for all its coordinates alike.
+    pub(crate) fn coordinates_marked(
+        &self,
+        root: Id,
+        verdict: impl Fn(&Op, usize) -> Option<bool>,
+    ) -> Vec<bool> {
         self.fold(root, |id, args: &[Vec<bool>]| {
             let (op, width) = (&self[id].op, self[id].width);
             let any = args.iter().any(|flags| flags.contains(&true));
-            if !any && !matches!(op, Op::Input(_)) {
-                return vec![false; width];
+            if !any || verdict(op, 0).is_some() {
+                return (0..width).map(|k| verdict(op, k) == Some(true)).collect();
             }
             let at = |arg: usize, k: usize| args[arg][k % args[arg].len()];
             let width_of = |arg: usize| self[self[id].args[arg]].width;
             let is_reached = |k: usize| match *op {
-                Op::Input(input) => is_source(input, k),
                 Op::Window(offset) => {
                     k.checked_add_signed(offset).is_some_and(|k| args[0].get(k) == Some(&true))
                 }

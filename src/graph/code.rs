@@ -1,7 +1,9 @@
 //! Turns the nodes of one level into programs that a back end can run without the graph.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
+use super::substeps::Substeps;
 use super::{Graph, Id, Input, Level, Op, Reach, Sink};
 
 /// Where the feeds of one level stand in a flat record.
@@ -57,6 +59,22 @@ pub(crate) struct Instruction {
     pub(crate) width: usize,
 }
 
+impl Instruction {
+    /// About how many operations on one number a row costs in a lane of `n`.
+    pub(crate) fn cost(&self, n: usize) -> usize {
+        match self.op {
+            Op::Linear => self.width * self.args[0].width / 4,
+            Op::Noise => 8 * self.width,
+            Op::Draw(sampler, _) => sampler.cost() * self.width,
+            Op::Pair(_, Reach::Band(count)) | Op::PairBack(_, Reach::Band(count)) => {
+                count * (self.args[0].width + 8)
+            }
+            Op::Pair(..) | Op::PairBack(..) => n * (self.args[0].width + 8) / 8,
+            _ => self.width,
+        }
+    }
+}
+
 /// Straight-line work for a device.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Segment {
@@ -70,6 +88,10 @@ pub(crate) enum Stage {
     Host(Instruction),
     /// An [`Op::Solve`], with the segment that makes one iteration.
     Solve(Instruction, usize),
+    /// The loop of substeps, from these parts.
+    Repeat(Arc<Substeps>, Vec<Id>),
+    /// Its adjoint, from the same parts and from the adjoints of those that it ends with.
+    RepeatBack(Arc<Substeps>, [Vec<Id>; 2]),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -84,6 +106,14 @@ pub(crate) struct Program {
 impl Program {
     pub(crate) fn input(&self, wanted: Input) -> Option<Id> {
         self.inputs.iter().find(|(input, _)| *input == wanted).map(|&(_, id)| id)
+    }
+
+    /// This program, then `between`, then `rest`.
+    pub(crate) fn then(mut self, between: Stage, rest: Self) -> Self {
+        self.stages.extend([between].into_iter().chain(rest.stages));
+        self.inputs.extend(rest.inputs);
+        self.reads_indices |= rest.reads_indices;
+        self
     }
 }
 
@@ -107,12 +137,21 @@ pub(crate) struct Code {
     pub(crate) ports: BTreeMap<Id, usize>,
     pub(crate) constants: Layout,
     pub(crate) steps: Vec<Layout>,
+    /// The step records that a machine holds side by side: the row's, then those of some substeps.
+    pub(crate) slots: usize,
 }
 
 impl Code {
     pub(crate) fn new(level: Level, step_records: usize) -> Self {
         let steps = vec![Layout::default(); step_records];
-        Self { level, segments: Vec::new(), ports: BTreeMap::new(), constants: Layout::default(), steps }
+        Self {
+            level,
+            segments: Vec::new(),
+            ports: BTreeMap::new(),
+            constants: Layout::default(),
+            steps,
+            slots: 1,
+        }
     }
 
     pub(crate) fn step_width(&self) -> usize {
@@ -131,15 +170,7 @@ impl Code {
     /// About how many operations on one number a row costs in a lane of `n`: in the dearest
     /// kernel, and in all of them.
     pub(crate) fn row_cost(&self, n: usize) -> (usize, usize) {
-        let cost = |each: &Instruction| match each.op {
-            Op::Linear => each.width * each.args[0].width / 4,
-            Op::Noise => 8 * each.width,
-            Op::Pair(_, Reach::Band(count)) | Op::PairBack(_, Reach::Band(count)) => {
-                count * (each.args[0].width + 8)
-            }
-            Op::Pair(..) | Op::PairBack(..) => n * (each.args[0].width + 8) / 8,
-            _ => each.width,
-        };
+        let cost = |each: &Instruction| each.cost(n);
         (self.instructions().map(cost).max().unwrap_or(1), self.instructions().map(cost).sum())
     }
 

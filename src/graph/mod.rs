@@ -6,23 +6,28 @@ mod algebra;
 mod analysis;
 pub(crate) mod code;
 mod curve;
+mod draws;
 mod factor;
 mod mixture;
 mod offsets;
 mod op;
 mod reverse;
+pub(crate) mod substeps;
 
 use std::collections::HashMap;
 use std::ops::Index;
 
 pub(crate) use affine::Affine;
 pub(crate) use curve::Curve;
+pub(crate) use draws::Sampler;
 pub(crate) use op::{Form, Func, Id, Input, LOG_ZERO, Level, Node, Op, Reach, Rule, Sink, SinkKind};
 
 #[derive(Debug, Default)]
 pub(crate) struct Graph {
     nodes: Vec<Node>,
     known: HashMap<Node, Id>,
+    /// The parts of each vector that `join` made.
+    joined: HashMap<Id, Vec<Id>>,
 }
 
 impl Index<Id> for Graph {
@@ -113,7 +118,7 @@ impl Graph {
     }
 
     pub(crate) fn slice(&mut self, id: Id, start: usize, width: usize) -> Id {
-        self.window(id, start as isize, width)
+        self.within_part(id, start, width).unwrap_or_else(|| self.window(id, start as isize, width))
     }
 
     pub(crate) fn concatenate(&mut self, parts: &[Id]) -> Id {

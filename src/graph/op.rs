@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Curve;
+use super::substeps::Moment;
+use super::{Curve, Sampler};
 
 /// A node's place in its graph. Operands always have smaller ids than their users.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -41,6 +42,8 @@ pub(crate) enum Input {
     Resampled,
     StateAdjoint,
     WeightAdjoint,
+    /// One of the parts that go round the loop of substeps.
+    Part(Moment, usize),
     /// The adjoint that a higher level has gathered for this feed.
     Seed(Id),
 }
@@ -180,6 +183,8 @@ pub(crate) enum Op {
 
     // Particle level only. These work within a lane.
     Noise,
+    /// With its identity, which keys its random numbers.
+    Draw(Sampler, u32),
     /// Each row's ancestor.
     Gather,
     /// The sum over each row's children.

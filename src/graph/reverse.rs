@@ -68,7 +68,7 @@ impl Graph {
         for node in &self.nodes {
             active.push(match node.op {
                 Op::Input(input) => wanted(input),
-                Op::Custom(Rule::Hold) => false,
+                Op::Custom(Rule::Hold) | Op::Draw(..) => false,
                 Op::Map(Func::Greater | Func::Equal | Func::Sign | Func::Floor | Func::Round) => false,
                 _ => node.args.iter().any(|arg| active[arg.0]),
             });

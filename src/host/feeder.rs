@@ -1,6 +1,7 @@
 //! Runs the host's levels in f64: all that no particle changes, the checks on it, and its adjoint.
 
 mod idle;
+mod substeps;
 
 use std::sync::Arc;
 
@@ -10,10 +11,10 @@ use super::series::{Place, Series};
 use crate::backend::cpu::simd::all_within;
 use crate::backend::cpu::{Cpu, convert};
 use crate::backend::{Frame, Interpreter, Machine, Real};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Remedy, Result};
 use crate::graph::code::{Layout, Program};
 use crate::graph::{Id, Input, Level};
-use crate::model::lower::{Check, Condition};
+use crate::model::lower::{Check, Condition, F32_COUNTS};
 use crate::model::{Model, Params};
 
 const ONE_ROW: Frame = Frame { lanes: 1, rows: 1, stream: 0 };
@@ -51,7 +52,8 @@ pub(crate) fn failure(model: &Model, check: &Check, found: Option<f64>, place: O
     } else {
         model.spec().source.error(check.span, message)
     };
-    marked(error, place)
+    let is_too_large = check.condition == Condition::Between(-F32_COUNTS, F32_COUNTS);
+    marked(error, place).cured_by(is_too_large.then_some(Remedy::Precision))
 }
 
 fn at_in_words(place: Option<Place<'_>>) -> String {
@@ -195,38 +197,41 @@ impl Feeder {
         out: &mut [T],
     ) -> Result<()> {
         let levels = Arc::clone(&self.levels);
-        let programs = &levels.records[record];
-        let stride = levels.particle.step_width();
-        let at = |row: usize, column: Option<usize>| {
-            let mut place = series.row(row).place();
-            place.column = column;
-            Some(place)
-        };
         for rows in rows.chunks(levels.steps_at_once()) {
             let stand_ins = self.stand_ins(record, series, rows)?;
-            self.run_steps(&programs.forward, series, rows, &stand_ins, None)?;
-            for check in &programs.checks {
-                for (values, &row) in
-                    self.step.port(check.value).chunks_exact(levels.graph[check.value].width).zip(rows)
-                {
-                    if let Some(k) = check.condition.broken_at(values) {
-                        return Err(failure(
-                            &self.model,
-                            check,
-                            Some(values[k]),
-                            at(row, check.about_data.then_some(k)),
-                        ));
-                    }
+            self.run_steps(&levels.records[record].forward, series, rows, &stand_ins, None)?;
+            self.deliver(record, rows, |row| series.row(row).place(), out)?;
+        }
+        Ok(())
+    }
+
+    /// Checks the `rows` that a record's program has just computed, and writes row r to record r of `out`.
+    fn deliver<'p, T: Real>(
+        &self,
+        record: usize,
+        rows: &[usize],
+        locate: impl Fn(usize) -> Place<'p>,
+        out: &mut [T],
+    ) -> Result<()> {
+        let (levels, stride) = (&self.levels, self.levels.particle.step_width());
+        for check in &levels.records[record].checks {
+            for (values, &row) in
+                self.step.port(check.value).chunks_exact(levels.graph[check.value].width).zip(rows)
+            {
+                if let Some(k) = check.condition.broken_at(values) {
+                    let mut place = locate(row);
+                    place.column = check.about_data.then_some(k);
+                    return Err(failure(&self.model, check, Some(values[k]), Some(place)));
                 }
             }
-            for (&feed, place) in &levels.particle.steps[record].places {
-                let is_held = is_held_by::<T>(self.step.port(feed));
-                for (values, &row) in self.step.port(feed).chunks_exact(place.len()).zip(rows) {
-                    if !is_held && !is_held_by::<T>(values) {
-                        return Err(self.not_finite::<T>(feed, values, at(row, None)));
-                    }
-                    convert(values, &mut out[row * stride + place.start..]);
+        }
+        for (&feed, place) in &levels.particle.steps[record].places {
+            let is_held = is_held_by::<T>(self.step.port(feed));
+            for (values, &row) in self.step.port(feed).chunks_exact(place.len()).zip(rows) {
+                if !is_held && !is_held_by::<T>(values) {
+                    return Err(self.not_finite::<T>(feed, values, Some(locate(row))));
                 }
+                convert(values, &mut out[row * stride + place.start..]);
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use rand::Rng;
 use rand_distr::{Distribution as _, StandardNormal};
 
 use super::feeder::{Feeder, failure};
@@ -10,6 +11,7 @@ use super::levels::Levels;
 use super::observations;
 use super::problem::Problem;
 use super::series::Series;
+use super::simulator::Simulator;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Frame, Interpreter, Machine};
 use crate::data::Data;
@@ -45,6 +47,8 @@ pub(crate) struct Laws {
     machine: Cpu<f64>,
     /// The constant record, then the step's.
     records: [Vec<f64>; 2],
+    /// Draws the states, where they have no Gaussians.
+    simulator: Option<Simulator<f64>>,
 }
 
 /// One parameter of a distribution, at each of the states.
@@ -68,6 +72,9 @@ impl Laws {
         let (mut formulas, mut all_checks) = (Vec::new(), Vec::new());
         for law in [Law::First, Law::Transition, Law::Observation] {
             let distribution = match law {
+                Law::First | Law::Transition if problem.is_simulated() => {
+                    Distribution::Gaussian(lowering.stand_in(x))
+                }
                 Law::First => Distribution::Gaussian(lowering.first()?.0),
                 Law::Transition => Distribution::Gaussian(lowering.transition(x)?),
                 Law::Observation => lowering.observation(x)?,
@@ -96,7 +103,17 @@ impl Laws {
         feeder.set_params(params)?;
         feeder.constants(&mut records[0])?;
         machine.feeds_mut(Level::Constant, 0).unwrap_or_default().copy_from_slice(&records[0]);
-        Ok(Self { sizes: problem.sizes, model: problem.model.clone(), formulas, feeder, machine, records })
+        let mut simulator = problem.is_simulated().then(|| Simulator::new(problem)).transpose()?;
+        simulator.iter_mut().try_for_each(|simulator| simulator.set_params(params))?;
+        Ok(Self {
+            sizes: problem.sizes,
+            model: problem.model.clone(),
+            formulas,
+            feeder,
+            machine,
+            records,
+            simulator,
+        })
     }
 
     pub(crate) fn distribution(&self, law: Law) -> &Distribution {
@@ -186,6 +203,9 @@ impl Laws {
         x: &[f64],
         rng: &mut HostRng,
     ) -> Result<Vec<f64>> {
+        if let Some(simulator) = self.simulator.as_mut().filter(|_| law != Law::Observation) {
+            return simulator.draw(law == Law::First, now, x, [rng.next_u32(), rng.next_u32()]);
+        }
         if law == Law::First
             && matches!(self.distribution(law), Distribution::Gaussian(first) if first.diffuse.contains(&true))
         {

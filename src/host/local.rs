@@ -12,7 +12,7 @@ use super::series::Series;
 use crate::error::Result;
 use crate::graph::code::Code;
 use crate::graph::{Func, Graph, Id, Input, Level, Op};
-use crate::model::lower::{Distribution, Family, Gaussian};
+use crate::model::lower::{Distribution, Family, Gaussian, Lowering};
 use crate::model::{Model, Params};
 
 /// What can be asked at the given states. Each has the outputs that its line lists, in order.
@@ -87,6 +87,7 @@ pub(crate) struct LocalPlan {
     /// For each query, where its outputs stand in a step's record.
     outputs: Vec<Vec<Range<usize>>>,
     pub(crate) state: usize,
+    pub(crate) substeps: usize,
     pub(crate) first: Innovations,
     pub(crate) later: Innovations,
     /// The coordinates of the state that the observation reads.
@@ -150,10 +151,19 @@ impl LocalPlan {
         let mut lowering = problem.lowering();
         let d = problem.sizes.state;
         let particle = lowering.graph.input(Input::State, d);
-        let (of_particle, observation) = (lowering.transition(particle)?, lowering.observation(particle)?);
+        let law_from = |lowering: &mut Lowering<'_>, x: Option<Id>| match x {
+            _ if problem.is_simulated() => {
+                let x = x.unwrap_or_else(|| lowering.graph.number(0.0));
+                Ok(lowering.stand_in(x))
+            }
+            Some(x) => lowering.transition(x),
+            None => lowering.first().map(|(first, _)| first),
+        };
+        let (of_particle, observation) =
+            (law_from(&mut lowering, Some(particle))?, lowering.observation(particle)?);
         let observed = observation.nodes();
         let [x, direction] = [0, d].map(|offset| lowering.graph.input(Input::Guide(offset), d));
-        let (start, transition) = (lowering.first()?.0, lowering.transition(x)?);
+        let (start, transition) = (law_from(&mut lowering, None)?, law_from(&mut lowering, Some(x))?);
         let density = lowering.log_observation(x, has_gaps)?;
         let (first, later) = (Innovations::of(&start, d), Innovations::of(&of_particle, d));
 
@@ -189,6 +199,7 @@ impl LocalPlan {
             model: problem.model.clone(),
             outputs,
             state: d,
+            substeps: problem.model.spec().simulator.substeps,
             first,
             later,
             seen: (0..d).filter(|&k| read[k]).collect(),

@@ -10,5 +10,7 @@ pub(crate) mod observations;
 pub(crate) mod problem;
 pub(crate) mod rounding;
 pub(crate) mod series;
+mod simulator;
+pub(crate) mod substeps;
 pub(crate) mod summary;
 pub(crate) mod twist;

@@ -6,7 +6,7 @@ use crate::data::Data;
 use crate::error::{Result, fail};
 use crate::graph::{Graph, Id, Input, Op};
 use crate::model::formula::Expr;
-use crate::model::lower::{Distribution, Lowering};
+use crate::model::lower::{Distribution, Flow, Lowering};
 use crate::model::spec::Sizes;
 use crate::model::{Model, Params};
 use crate::suggest::did_you_mean;
@@ -39,6 +39,8 @@ pub(crate) struct Traits {
     /// In some coordinate or all.
     pub(crate) is_diffuse: bool,
     pub(crate) is_linear_gaussian: bool,
+    /// Of a simulator; else empty.
+    pub(crate) flow: Flow,
 }
 
 impl Traits {
@@ -101,6 +103,10 @@ impl Problem {
         self.proposal.map_or("bootstrap", |index| &self.model.spec().proposals[index].0)
     }
 
+    pub(crate) fn is_simulated(&self) -> bool {
+        self.model.spec().is_simulated()
+    }
+
     pub(crate) fn lowering(&self) -> Lowering<'_> {
         let mut lowering = Lowering::new(self.model.spec(), &self.declared, self.sizes);
         lowering.may_be_censored = self.may_be_censored;
@@ -113,6 +119,9 @@ impl Problem {
     fn examine(&self) -> Result<Traits> {
         let mut lowering = self.lowering();
         let x = lowering.graph.input(Input::State, self.sizes.state);
+        if self.is_simulated() {
+            return Ok(Traits { flow: lowering.flow(x)?, ..Traits::default() });
+        }
         let y = lowering.graph.input(Input::Observed, self.sizes.observed);
         let ((first, origin), f, g) = (lowering.first()?, lowering.transition(x)?, lowering.observation(x)?);
         let (first_r, r) = match self.proposal() {
@@ -132,6 +141,7 @@ impl Problem {
                 .any(|&index| !self.declared.entries[index].fixed),
             is_guided: f.nodes() != r.nodes(),
             proposal_varies: r.varies(graph),
+            flow: Flow::default(),
             has_density: f.has_density(),
             transition_mixes: f.can_mix(graph),
             proposal_mixes: r.can_mix(graph),

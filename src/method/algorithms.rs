@@ -7,6 +7,7 @@ use super::twisted::{Guide, Tilted};
 use crate::error::Result;
 use crate::graph::{Func, Graph, Id, Input, Op, Reach};
 use crate::host::problem::Problem;
+use crate::host::substeps::{Loop, Passage};
 use crate::model::lower::{Gaussian, Lowering, MixtureOptions};
 use crate::settings::{Gradient, Method, Precision, Resampling, Settings};
 
@@ -55,6 +56,19 @@ impl Step<'_, '_> {
             (Method::Dpf, Ancestry::Drawn) => self.transported(),
             (_, Ancestry::Drawn) => self.sequential(),
         }
+    }
+
+    /// Algorithm 1 for a model that can only be simulated, whose transition is then the proposal. `ancestry` is
+    /// `None` at the first step.
+    pub(super) fn simulated(
+        &mut self,
+        repeated: &Loop,
+        ancestry: Option<Ancestry>,
+    ) -> Result<(Weighted, Passage)> {
+        let ancestor = ancestry.map(|ancestry| self.ancestor(ancestry));
+        let (passage, ratio) = (repeated.passage(self.model, ancestor)?, self.graph().number(0.0));
+        let weighted = self.observe(passage.x, ratio)?;
+        Ok((ancestry.map_or(weighted, |ancestry| self.inheriting(weighted, ancestry)), passage))
     }
 
     /// Algorithm 1, sequential Monte Carlo.

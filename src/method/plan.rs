@@ -7,16 +7,20 @@ use super::algorithms::Step;
 use super::kind::{Ancestry, Coverage, StepKind};
 use crate::error::Result;
 use crate::graph::code::{Code, Program, Request};
+use crate::graph::substeps::{Moment, Substeps};
 use crate::graph::{Func, Graph, Id, Input, Level, Op};
 use crate::host::levels::Levels;
 use crate::host::local::LocalPlan;
 use crate::host::problem::Problem;
+use crate::host::substeps::{Fault, Loop};
 use crate::host::twist::Twister;
-use crate::model::lower::{Check, Lowering};
-use crate::settings::{Gradient, Method, Settings};
+use crate::model::lower::{Check, F32_COUNTS, Lowering};
+use crate::settings::{Gradient, Method, Precision, Settings};
 
 /// Weighing and resampling a particle, in operations on one number.
 const HOST_WORK: f64 = 12.0;
+/// What an operation in a loop of substeps counts for, since its operands are in the first cache.
+const LOOP_SHARE: f64 = 0.3;
 
 /// What the backward pass is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +46,8 @@ pub(crate) struct StepPlan {
     pub(crate) log_weight: Id,
     /// 1 + the position in `checks` of one that a particle breaks, or 0.
     pub(crate) fault: Option<Id>,
+    /// For a simulator, the value that broke it.
+    pub(crate) culprit: Option<Id>,
     pub(crate) checks: Vec<Check>,
     /// The mean square of a cloud that went through half precision.
     pub(crate) f16_mean_square: Option<Id>,
@@ -76,6 +82,8 @@ pub(crate) struct Plan {
     pub(crate) levels: Arc<Levels>,
     /// For `lookahead`: what finds its twist.
     pub(crate) local: Option<Arc<LocalPlan>>,
+    /// For a simulator.
+    pub(crate) substeps: Option<Arc<Substeps>>,
     /// By record, then by ancestry.
     steps: Vec<[Option<StepPlan>; 3]>,
     /// The ports of the previous particles and of their adjoint.
@@ -89,18 +97,29 @@ struct Builder<'a> {
     needs: Needs,
     lowering: Lowering<'a>,
     code: Code,
+    repeated: Option<Loop>,
 }
 
 impl Plan {
     pub(crate) fn new(problem: &Problem, settings: Settings, needs: Needs) -> Result<Self> {
         problem.check(&settings)?;
-        let mut builder = Builder {
-            problem,
-            settings,
-            needs,
-            lowering: problem.lowering(),
-            code: Code::new(Level::Particle, StepKind::COUNT),
-        };
+        let mut lowering = problem.lowering();
+        let mut code = Code::new(Level::Particle, StepKind::COUNT + usize::from(problem.is_simulated()));
+        if settings.precision != Precision::F64 {
+            lowering.most_count = F32_COUNTS;
+        }
+        let learned: &dyn Fn(Input) -> bool = &|input| is_learned(problem, input);
+        let repeated = (problem.is_simulated())
+            .then(|| {
+                Loop::new(
+                    problem,
+                    &mut lowering,
+                    &mut code,
+                    (needs.backward == Backward::Gradient).then_some(learned),
+                )
+            })
+            .transpose()?;
+        let mut builder = Builder { problem, settings, needs, lowering, code, repeated };
         let (mut steps, mut checks) = (Vec::new(), Vec::new());
         for kind @ StepKind { is_first, coverage } in StepKind::all() {
             let occurs = match coverage {
@@ -119,16 +138,29 @@ impl Plan {
             steps.push(variants);
             checks.push(host_checks);
         }
-        let Builder { mut lowering, mut code, .. } = builder;
+        let Builder { mut lowering, mut code, repeated, .. } = builder;
+        let (substeps, host_checks) =
+            repeated.map(|repeated| (repeated.substeps, repeated.host_checks)).unzip();
+        checks.extend(host_checks);
         let d = problem.sizes.state;
         let [state, state_adjoint] =
             [Input::State, Input::StateAdjoint].map(|input| lowering.graph.input(input, d));
         code.ports.extend([(state, d), (state_adjoint, d)]);
-        let levels = Arc::new(Levels::new(lowering, code, &checks, &|input| is_learned(problem, input)));
+        let levels = Arc::new(Levels::new(lowering, code, &checks, learned));
         let local = (settings.method == Method::Lookahead)
             .then(|| LocalPlan::new(problem, needs.has_gaps))
             .transpose()?;
-        Ok(Self { problem: problem.clone(), settings, needs, levels, local, steps, state, state_adjoint })
+        Ok(Self {
+            problem: problem.clone(),
+            settings,
+            needs,
+            levels,
+            local,
+            substeps,
+            steps,
+            state,
+            state_adjoint,
+        })
     }
 
     pub(crate) fn step(&self, kind: StepKind, ancestry: Ancestry) -> &StepPlan {
@@ -159,13 +191,27 @@ impl Plan {
     /// About how many operations one particle takes in a usual step, with the host's share.
     pub(crate) fn particle_step_work(&self) -> f64 {
         let kinds = self.steps.iter().flatten().flatten().count();
-        self.levels.particle.row_cost(self.settings.particles).1 as f64 / kinds as f64 + HOST_WORK
+        self.levels.particle.row_cost(self.settings.particles).1 as f64 / kinds as f64
+            + self.loop_work()
+            + HOST_WORK
+    }
+
+    /// The operations of one particle in the substeps of a step. A backward pass takes them again.
+    fn loop_work(&self) -> f64 {
+        let Some(substeps) = &self.substeps else { return 0.0 };
+        let bodies = substeps.back.iter().flat_map(|back| [substeps.body, back.body]).chain([substeps.body]);
+        let instructions = bodies.flat_map(|body| &self.levels.particle.segments[body].instructions);
+        LOOP_SHARE * (substeps.count * instructions.map(|each| each.cost(1)).sum::<usize>()) as f64
     }
 
     pub(crate) fn lane_work(&self) -> Work {
         let n = self.settings.particles;
         let (dearest, all) = self.levels.particle.row_cost(n);
-        Work { dearest_kernel: dearest as f64 * n as f64, total: all as f64 * n as f64 }
+        let looped = self.loop_work();
+        Work {
+            dearest_kernel: looped.max(dearest as f64) * n as f64,
+            total: (all as f64 + looped) * n as f64,
+        }
     }
 }
 
@@ -175,6 +221,20 @@ fn is_learned(problem: &Problem, input: Input) -> bool {
 
 fn largest(graph: &mut Graph, values: impl IntoIterator<Item = Id>) -> Option<Id> {
     values.into_iter().reduce(|a, b| graph.map(Func::Max, &[a, b]))
+}
+
+/// The checks that vary by particle, and 1 + the position of one that a particle breaks, or 0.
+fn fault_code(lowering: &mut Lowering<'_>) -> (Option<Id>, Vec<Check>) {
+    let graph = &mut lowering.graph;
+    let checks: Vec<Check> =
+        lowering.checks.iter().filter(|check| graph.varies(check.value)).cloned().collect();
+    let codes: Vec<Id> = (checks.iter().zip(1..))
+        .map(|(check, code)| {
+            let (broken, code) = (check.violations(graph), graph.number(f64::from(code)));
+            graph.masked(broken, code)
+        })
+        .collect();
+    (largest(graph, codes), checks)
 }
 
 impl Builder<'_> {
@@ -189,7 +249,14 @@ impl Builder<'_> {
             f16_mean_squares: Vec::new(),
             keeps_place: false,
         };
-        let weighted = if is_first { step.first()? } else { step.later(ancestry)? };
+        let (weighted, simulated) = match &self.repeated {
+            Some(repeated) => {
+                let (weighted, passage) = step.simulated(repeated, (!is_first).then_some(ancestry))?;
+                (weighted, Some((repeated, passage)))
+            }
+            None if is_first => (step.first()?, None),
+            None => (step.later(ancestry)?, None),
+        };
         let mut f16_mean_squares = step.f16_mean_squares.clone();
         let is_score = needs.backward == Backward::Smoothing || settings.gradient == Some(Gradient::Score);
         let (objective, moves) = match (is_score, is_first) {
@@ -202,16 +269,18 @@ impl Builder<'_> {
             f16_mean_squares = step.f16_mean_squares;
         }
 
+        let (fault, culprit, checks) = match &simulated {
+            Some((repeated, passage)) => {
+                let (fault, checks) = repeated.fault(&mut self.lowering, passage);
+                let (code, value) = fault.map(|Fault { code, value }| (code, value)).unzip();
+                (code, value, checks)
+            }
+            None => {
+                let (code, checks) = fault_code(&mut self.lowering);
+                (code, None, checks)
+            }
+        };
         let graph = &mut self.lowering.graph;
-        let checks: Vec<Check> =
-            self.lowering.checks.iter().filter(|check| graph.varies(check.value)).cloned().collect();
-        let codes: Vec<Id> = (checks.iter().zip(1..))
-            .map(|(check, code)| {
-                let (broken, code) = (check.violations(graph), graph.number(f64::from(code)));
-                graph.masked(broken, code)
-            })
-            .collect();
-        let fault = largest(graph, codes);
         let f16_mean_square = largest(graph, f16_mean_squares);
 
         let mut seeds = Vec::new();
@@ -220,9 +289,10 @@ impl Builder<'_> {
             if moves {
                 seeds.push((weighted.x, graph.input(Input::StateAdjoint, problem.sizes.state)));
             }
+            seeds.extend(simulated.iter().flat_map(|(repeated, passage)| repeated.seeds(graph, passage)));
         }
         let wanted = |input: Input| match input {
-            Input::LogWeights => true,
+            Input::LogWeights | Input::Part(Moment::After, _) => true,
             Input::State => moves,
             _ => needs.backward == Backward::Gradient && is_learned(problem, input),
         };
@@ -235,6 +305,7 @@ impl Builder<'_> {
         let (state, log_weight) = (graph.resolve(weighted.x), graph.resolve(weighted.log_weight));
         let outputs: Vec<Id> = state_adjoint.into_iter().chain(weight_adjoint).collect();
         let roots = adjoints.sinks.iter().flat_map(|sink| &sink.args).chain(&outputs).copied();
+        let roots = roots.chain(adjoints.inputs.iter().map(|&(_, adjoint)| adjoint));
         let mut keepable = worth_keeping(graph, &[state, log_weight], needs.keeps_more);
         keepable.insert(state);
         let given: Vec<Id> =
@@ -248,16 +319,27 @@ impl Builder<'_> {
             .chain(saved.iter().copied())
             .chain([log_weight, state])
             .collect();
-        let forward = self.code.program(graph, &Request { outputs: &reads, record, ..Request::default() });
-        let backward = self
-            .code
-            .program(graph, &Request { outputs: &outputs, sinks: &adjoints.sinks, given: &given, record });
+        let written: Vec<Id> = reads.iter().copied().chain(culprit).collect();
+        let forward = Request { outputs: &written, record, ..Request::default() };
+        let backward = Request { outputs: &outputs, sinks: &adjoints.sinks, given: &given, record };
+        let code = &mut self.code;
+        let forward = match &simulated {
+            Some((repeated, passage)) => repeated.forward(code, graph, passage, &forward),
+            None => code.program(graph, &forward),
+        };
+        let backward = match simulated.filter(|_| needs.backward != Backward::None) {
+            Some((repeated, passage)) => {
+                repeated.backward(code, graph, &passage, &adjoints.inputs, &backward)
+            }
+            None => code.program(graph, &backward),
+        };
         let backward_takes_state = given.contains(&state);
         Ok(StepPlan {
             forward,
             state,
             log_weight,
             fault,
+            culprit,
             checks,
             f16_mean_square,
             saved,

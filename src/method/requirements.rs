@@ -5,7 +5,7 @@ use crate::graph::Input;
 use crate::host::problem::Problem;
 use crate::model::formula::Expr;
 use crate::model::spec::Start;
-use crate::settings::{Gradient, Method, Resampling, Settings};
+use crate::settings::{Choices, Gradient, Method, Resampling, Settings};
 
 impl Problem {
     fn independent_proposals(&self) -> Result<Vec<&str>> {
@@ -19,8 +19,42 @@ impl Problem {
         Ok(proposals.filter(|(_, formula)| is_independent(formula)).map(|(name, _)| name.as_str()).collect())
     }
 
+    /// A simulator has the bootstrap filter, and the same without resampling. With no proposal, that is `mpf` too.
+    pub(crate) fn settle_simulator(&self, choices: &Choices) -> Result<Settings> {
+        let (spec, method) = (self.model.spec(), choices.method);
+        let (why, smc) = (spec.why_simulated(), "the setting `method = smc`");
+        let (needy, need, way_out) = match (method, choices.gradient) {
+            (Method::Kalman | Method::Lookahead, _) => (format!("`{method}`"), "a Gaussian transition", smc),
+            (Method::Tmc | Method::Ipf, _) => (format!("`{method}`"), "a transition density", smc),
+            (Method::Dpf, _) => {
+                (format!("`{method}`"), "a transition that can start from a blend of states", smc)
+            }
+            (_, Some(gradient @ (Gradient::Score | Gradient::Unbiased))) if method != Method::Iwvi => (
+                format!("the `{gradient}` gradient"),
+                "a transition density",
+                "the setting `gradient = path`",
+            ),
+            _ if choices.resampling == Some(Resampling::InverseCdf) => {
+                ("`inverse-cdf`".to_owned(), "a transition density", "another resampling")
+            }
+            _ if self.proposal().is_some() => (
+                format!("the proposal `{}`", self.proposal_name()),
+                "a transition density",
+                "the setting `proposal = bootstrap`",
+            ),
+            (Method::Mpf, _) => return Choices { method: Method::Smc, ..choices.clone() }.settle(),
+            _ => return choices.settle(),
+        };
+        Err(spec
+            .source
+            .error(spec.transition.span, format!("{needy} needs {need}, but {why}: use {way_out}")))
+    }
+
     /// Refuses settings that need what the model does not have.
     pub(crate) fn check(&self, settings: &Settings) -> Result<()> {
+        if self.is_simulated() {
+            return Ok(());
+        }
         let (method, traits) = (settings.method, &self.traits);
         let is_score = settings.gradient == Some(Gradient::Score);
         let is_independent = matches!(method, Method::Tmc | Method::Ipf);

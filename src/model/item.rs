@@ -93,6 +93,11 @@ impl<'a> Item<'a> {
         self.value.get_ref().as_str()
     }
 
+    /// Text in quotes, or one of TOML's own dates as it is written.
+    pub(super) fn as_label(self) -> Option<&'a str> {
+        self.as_str().or_else(|| self.value.get_ref().is_datetime().then(|| self.source.text(self.span())))
+    }
+
     pub(super) fn string(self) -> Result<String> {
         self.as_str().map(str::to_owned).ok_or_else(|| self.expected("text in quotes"))
     }

@@ -10,6 +10,7 @@ pub(crate) mod params;
 pub(crate) mod prior;
 mod read;
 mod resolve;
+mod simulator;
 pub(crate) mod source;
 pub(crate) mod spec;
 #[cfg(test)]

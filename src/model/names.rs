@@ -23,6 +23,7 @@ const FUNCTIONS: [&str; 23] = [
 const LATER_FUNCTIONS: &[&str] = &[
     "where", "floor", "round", "log1p", "expm1", "lgamma", "normal_cdf",
     "lognormal", "gamma", "exponential", "beta", "von_mises", "zero_inflated", "log_density",
+    "uniform", "categorical",
 ];
 /// The tables of states have columns of these names beside the coordinates'.
 const OUTPUT_COLUMNS: [&str; 3] = ["step", "path", "sequence"];
@@ -38,6 +39,7 @@ pub(super) enum Role {
     Parameter,
     Network,
     Let,
+    Draw,
     Input,
     State,
     Covariate,
@@ -49,6 +51,7 @@ impl Role {
             Role::Parameter => "a parameter",
             Role::Network => "a network",
             Role::Let => "a [let] formula",
+            Role::Draw => "a draw",
             Role::Input => "an input",
             Role::Covariate => "a covariate",
             Role::State => "a coordinate of the state",
@@ -92,7 +95,7 @@ impl Names {
     }
 
     fn walk(&self, spec: &Spec, undefined: Option<Vec<String>>) -> Result<Option<Vec<String>>> {
-        let lets = spec.lets.iter().map(|(name, formula)| (name.as_str(), formula)).collect();
+        let lets = spec.named_formulas().map(|(name, formula)| (name.as_str(), formula)).collect();
         let mut walk = Walk { names: self, spec, lets, heights: HashMap::new(), open: Vec::new(), undefined };
         let (Start::Initial(start) | Start::Origin(start)) = &spec.start;
         let proposals = spec.proposals.iter().map(|(_, formula)| formula);
@@ -100,7 +103,7 @@ impl Names {
         for formula in start.into_iter().chain([&spec.transition, &spec.observation]).chain(proposals) {
             walk.height(formula, 0)?;
         }
-        for (name, formula) in &spec.lets {
+        for (name, formula) in spec.named_formulas() {
             walk.height_of_let(name, formula.span, 0)?;
         }
         Ok(walk.undefined)
@@ -118,7 +121,7 @@ impl Names {
         formulas.push(&spec.transition);
         let covariates = spec.covariates.calendar();
         let (dt, time) = (reads(&formulas, "dt"), reads(&formulas, "time") || covariates.is_some());
-        let first_dt = outside_transition || (moves_first && (dt || time));
+        let first_dt = spec.data.start.is_none() && (outside_transition || (moves_first && (dt || time)));
         ClockUse { dt, time, first_dt, has_own_dt: self.0.contains_key("dt"), covariates }
     }
 }
@@ -126,7 +129,7 @@ impl Names {
 /// Whether `wanted` stands in one of the formulas, or in a `[let]` formula that they lead to.
 fn mentions(spec: &Spec, formulas: &[&Expr], wanted: &str) -> bool {
     let lets: HashMap<&str, &Expr> =
-        spec.lets.iter().map(|(name, formula)| (name.as_str(), formula)).collect();
+        spec.named_formulas().map(|(name, formula)| (name.as_str(), formula)).collect();
     let (mut open, mut seen) = (formulas.to_vec(), HashSet::new());
     while let Some(formula) = open.pop() {
         if let ExprKind::Name(name) = &formula.kind
@@ -198,7 +201,7 @@ impl<'a> Walk<'a> {
                 Err(self.spec.source.error(formula.span, "a number in a formula must be finite"))
             }
             ExprKind::Name(name) => match role(name) {
-                Some(Role::Let) => Ok(CALL_HEIGHT),
+                Some(Role::Let | Role::Draw) => Ok(CALL_HEIGHT),
                 Some(Role::Parameter | Role::Input | Role::State | Role::Covariate) => Ok(1),
                 None if is_built_in(name) => Ok(1),
                 None if let Some(undefined) = &mut self.undefined => {
@@ -222,12 +225,13 @@ impl<'a> Walk<'a> {
     }
 
     fn unknown_name(&self, name: &str, span: Span) -> Error {
-        let Spec { source, params, lets, data, .. } = self.spec;
+        let Spec { source, params, data, .. } = self.spec;
         if self.is_function(name) {
             return source
                 .error(span, format!("`{name}` is a function, called as `{name}(...)`, and no parameter"));
         }
-        let defined = params.iter().map(|param| &param.name).chain(lets.iter().map(|(name, _)| name));
+        let defined =
+            params.iter().map(|param| &param.name).chain(self.spec.named_formulas().map(|(name, _)| name));
         let defined = defined.chain(&data.states).chain(&self.spec.covariates.header);
         let known = defined.chain(&data.inputs).map(String::as_str).chain(RESERVED).chain(CLOCK_COLUMNS);
         let is_start = matches!(&self.spec.start, Start::Initial(start) if start.span == span);

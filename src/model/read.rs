@@ -1,5 +1,7 @@
 //! From the text of a model file to its [`Spec`].
 
+mod simulator;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,6 +13,7 @@ use super::item::{Item, Table};
 use super::names::{Names, Role};
 use super::params::Range;
 use super::prior::Prior;
+use super::simulator::Simulator;
 use super::source::{Source, Span};
 use super::spec::{Activation, Extent, Fill, Giver, Network, ParamSpec, Spec, Start};
 use super::value::Value;
@@ -19,7 +22,8 @@ use crate::error::{Error, Result};
 use crate::limits::{MAX_AXES, MAX_PARAMETER_VALUES, MAX_STATE, MAX_WIDTH};
 
 const FORMAT: usize = 2;
-const MODEL_KEYS: [&str; 6] = ["state", "initial", "origin", "diffuse", "transition", "observation"];
+const MODEL_KEYS: [&str; 9] =
+    ["state", "initial", "origin", "diffuse", "transition", "observation", "substeps", "start", "reset"];
 const BEGINNING: Span = Span { start: 0, end: 0 };
 
 /// Covariates that a program gives: their times, and each column's name and values.
@@ -54,6 +58,12 @@ pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> 
         return Err(diffuse.key_error("`diffuse` goes with `initial`, not with `origin`"));
     }
 
+    if let (Some(time), Start::Initial(_)) = (model.get("start"), &start) {
+        return Err(
+            time.key_error("`start` is the time of `origin`; `initial` is the state at the first row")
+        );
+    }
+
     let (mut names, mut files) = (Names::default(), Vec::new());
     let states = state_names(source, state, &mut names)?;
     let mut defined = |table, role| {
@@ -69,7 +79,14 @@ pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> 
         state_span: state.span(),
         start,
         diffuse: model.optional("diffuse", |item| coordinates(item, &data.states))?.unwrap_or_default(),
-        transition: required("transition")?.formula()?,
+        transition: simulator::transition(required("transition")?, &data.states)?,
+        simulator: Simulator {
+            draws: defined("draws", Role::Draw)?.map(named_formula).collect::<Result<_>>()?,
+            substeps: model.optional("substeps", simulator::substeps)?.unwrap_or(1),
+            reset: model.optional("reset", |item| coordinates(item, &data.states))?.unwrap_or_default(),
+            is_table: required("transition")?.is_table(),
+            is_needed: false,
+        },
         observation,
         columns,
         params: defined("params", Role::Parameter)?
@@ -92,6 +109,9 @@ pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> 
     };
     names.define_covariates(&spec.covariates);
     names.check(&spec)?;
+    simulator::check_draws(&spec)?;
+    spec.settle_simulator();
+    spec.data.start = model.optional("start", simulator::start_time)?;
     spec.data.clock = names.clock_use(&spec);
     Ok(spec)
 }
@@ -123,7 +143,7 @@ fn top_level(file: Table) -> Result<Table> {
         return Err(item.key_error(format!("`{}` belongs under a line `[model]`", item.key)));
     }
     file.only(
-        &["model", "params", "networks", "let", "proposals", "data", "covariates", "format"],
+        &["model", "params", "networks", "let", "draws", "proposals", "data", "covariates", "format"],
         "in the model file",
     )
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::formula::{Expr, ExprKind};
 use super::params::Range;
 use super::prior::Prior;
+use super::simulator::Simulator;
 use super::source::{Source, Span};
 use super::value::Value;
 use crate::data::{Covariates, DataOptions};
@@ -20,6 +21,7 @@ pub(crate) struct Spec {
     /// The coordinates that `diffuse` lists, each with its place in the file.
     pub(crate) diffuse: Vec<(usize, Span)>,
     pub(crate) transition: Expr,
+    pub(crate) simulator: Simulator,
     /// For a table of distributions, a list of them.
     pub(crate) observation: Expr,
     /// The keys of that table, in the order of the list; else empty.

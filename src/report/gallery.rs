@@ -50,6 +50,16 @@ const GALLERY: &[GalleryEntry] = &[
         "counts with a season and a law: van drivers killed",
         Sample::Real(embedded!("data/van_drivers.csv"))
     ),
+    entry!(
+        "flu",
+        "an epidemic with binomial flows: influenza at a school",
+        Sample::Real(embedded!("data/flu.csv"))
+    ),
+    entry!(
+        "recessions",
+        "a regime that switches: US GDP growth",
+        Sample::Real(embedded!("data/us_macro.csv"))
+    ),
     entry!("seasonal", "a trend with seasons", Sample::Simulated(embedded!("data/seasonal.csv"))),
     entry!("counts", "Poisson counts with an input column", Sample::Simulated(embedded!("data/counts.csv"))),
     entry!("bearings", "tracking from bearings alone", Sample::Simulated(embedded!("data/bearings.csv"))),

@@ -111,7 +111,8 @@ impl<T: Number> Batch<T> {
         let lanes = GpuMachine::max_lanes(gpu, code, n).min(in_memory).min(overlapping).max(1);
         let replicates = even_share(job.replicates, lanes);
         // Lanes of different sets or sequences each have their own records on the device.
-        let own_numbers = code.step_width() + if job.sets.len() > 1 { code.constants.width } else { 0 };
+        let own_numbers =
+            code.slots * code.step_width() + if job.sets.len() > 1 { code.constants.width } else { 0 };
         let bytes_of_feeds = self.feed_bytes(job) + DEVICE_FEED_BYTES * (own_numbers * replicates) as f64;
         let feeds = (lanes / replicates).min((PIECE_BYTES / bytes_of_feeds) as usize);
         let sets = even_share(job.sets.len(), feeds);

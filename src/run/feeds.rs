@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::watch::{Findings, Watch};
-use crate::backend::{Machine, Real};
+use crate::backend::{Exchange, Machine, Real};
 use crate::error::Result;
 use crate::graph::Level;
 use crate::graph::code::Layout;
@@ -30,6 +30,8 @@ pub(crate) struct Feeds<T> {
     /// For `lookahead`, its row for each step; else empty.
     guide: Vec<f64>,
     trouble: Option<Trouble>,
+    /// For a simulator. It is asked while other sets are in hand, so it has the constants of its own.
+    of_substeps: Option<Feeder>,
 }
 
 /// The host's side of a plan, at one parameter set.
@@ -95,6 +97,7 @@ impl<T: Real> Feeds<T> {
             adjoints: Vec::new(),
             guide: Vec::new(),
             trouble: None,
+            of_substeps: plan.substeps.as_ref().map(|_| Feeder::new(&plan.levels, &plan.problem.model)),
         }
     }
 
@@ -120,6 +123,7 @@ impl<T: Real> Feeds<T> {
             self.rows[kind.record()].push(row);
         }
         self.records.resize(series.steps * self.stride, T::ZERO);
+        self.of_substeps.iter_mut().for_each(|feeder| feeder.follow(&mut host.feeder));
         if let Some(twister) = &mut host.twister {
             self.trouble = twister.find(series, &mut self.guide)?;
         }
@@ -151,8 +155,21 @@ impl<T: Real> Feeds<T> {
         let record = &self.records[(step - self.first_step) * self.stride..][..self.stride];
         for lane in lanes {
             let Some(out) = machine.feeds_mut(Level::Step, lane) else { break };
-            out.copy_from_slice(record);
+            out[..self.stride].copy_from_slice(record);
         }
+    }
+
+    /// Does what the loop of the step `now` asks, for some lanes.
+    pub(crate) fn exchange(
+        &mut self,
+        now: Series<'_>,
+        exchange: &Exchange,
+        machine: &mut dyn Machine<T>,
+        lanes: Range<usize>,
+    ) -> Result<()> {
+        let (feeder, substeps) =
+            self.of_substeps.as_mut().zip(self.plan.substeps.as_ref()).expect("only a simulator has a loop");
+        feeder.exchange(substeps, now, exchange, machine, lanes)
     }
 
     pub(super) fn clear_adjoints(&mut self) {
@@ -168,7 +185,8 @@ impl<T: Real> Feeds<T> {
     }
 
     /// Passes the gathered adjoints on to the constants of `host`.
-    pub(super) fn pull_back(&self, host: &mut Host, series: Series<'_>) -> Result<()> {
+    pub(super) fn pull_back(&mut self, host: &mut Host, series: Series<'_>) -> Result<()> {
+        self.of_substeps.iter_mut().for_each(|feeder| feeder.hand_over(&mut host.feeder));
         let series = Series { guide: &self.guide, ..series };
         let mut of_each_kind = self.rows.iter().enumerate();
         of_each_kind

@@ -47,7 +47,8 @@ impl std::fmt::Debug for Filter {
 }
 
 pub(crate) fn settle(engine: &Engine, choices: &Choices, problem: &Problem) -> Result<Settings> {
-    let settings = choices.settle()?;
+    let settings =
+        if problem.is_simulated() { problem.settle_simulator(choices)? } else { choices.settle()? };
     if settings.method != Method::Kalman {
         engine.check_precision(settings.precision)?;
     }
@@ -237,6 +238,7 @@ impl Filter {
         let mut warnings = outcome.review.warnings(adviser, replicates);
         warnings
             .extend(adviser.wide_spread(estimate::spread(&outcome.log_estimates, replicates), replicates));
+        warnings.extend(self.settings.gradient.and_then(|_| self.missed_jumps()));
         warnings.extend(self.rounding.judge_all(adviser, params, &self.data, &outcome.review.samples)?);
         Ok(warnings)
     }

@@ -7,7 +7,7 @@
 use super::estimate::{Estimate, mean_and_variance};
 use super::filter::Filter;
 use super::review::{ROUNDING, SEVERAL_MODES};
-use crate::error::Result;
+use crate::error::{Remedy, Result};
 use crate::model::Params;
 use crate::settings::{Choices, Device, Method, Precision};
 use crate::warning::Warning;
@@ -214,6 +214,11 @@ impl Filter {
     }
 
     fn particle_pilot(&self, work: f64) -> Result<Verdict> {
+        if self.problem.is_simulated() {
+            return Ok(self
+                .refined(Method::Smc, MOST_PARTICLES, None, work)?
+                .verdict(self.choices.particles));
+        }
         let is_diffuse = self.problem.traits.is_diffuse;
         let look_ahead = |most: usize| self.refined(Method::Lookahead, most, None, work);
         let mut lookahead =
@@ -271,13 +276,27 @@ impl Filter {
         let mut particles = usual.min(power_of_two_below(work / particle_work));
         loop {
             choice.particles = Some(particles);
-            let estimate = self.pilot_filter(choice)?.bound(replicates)?;
+            let may_take_f64 = choice.precision != Precision::F64 && self.engine.device() != Device::Gpu;
+            let estimate = match self.pilot_filter(choice)?.bound(replicates) {
+                Err(error) if error.remedy() == Some(Remedy::Precision) && may_take_f64 => {
+                    choice.precision = Precision::F64;
+                    continue;
+                }
+                Err(error) if error.remedy() == Some(Remedy::Particles) => {
+                    let more =
+                        power_of_two_below((GROWTH * particles as f64).min(PILOT_WORK / particle_work))
+                            .min(most);
+                    if more <= particles {
+                        return Err(error);
+                    }
+                    particles = more;
+                    continue;
+                }
+                estimate => estimate?,
+            };
             let sd = mean_and_variance(&estimate.log_estimates).1.unwrap_or_default().sqrt();
             let trial = Trial { estimate, precision: choice.precision, sd, particle_work, is_plain };
-            if trial.warns(ROUNDING)
-                && choice.precision != Precision::F64
-                && self.engine.device() != Device::Gpu
-            {
+            if trial.warns(ROUNDING) && may_take_f64 {
                 choice.precision = Precision::F64;
                 continue;
             }

@@ -4,7 +4,7 @@ use super::review::Adviser;
 use crate::data::Data;
 use crate::error::Result;
 use crate::host::local::{Local, LocalPlan};
-use crate::host::rounding::{Sample, are_data_suspect, find_blur};
+use crate::host::rounding::{Sample, Twins, are_data_suspect, find_blur};
 use crate::host::series::Series;
 use crate::model::Params;
 use crate::settings::{Method, Precision};
@@ -13,6 +13,7 @@ use crate::warning::Warning;
 /// Most runs have nothing suspect, and then this compiles and evaluates nothing.
 pub(crate) struct RoundingTest {
     local: Option<Local>,
+    twins: Option<Twins>,
     /// The sequences to take samples of: the first, and the one with the largest values.
     pub(crate) sequences: [usize; 2],
     are_data_suspect: bool,
@@ -29,11 +30,11 @@ impl RoundingTest {
         };
         let sequences = [0, (0..data.sequences()).max_by_key(size).unwrap_or(0)];
         let are_data_suspect = sequences.iter().any(|&sequence| are_data_suspect(Series::of(data, sequence)));
-        Self { local: None, sequences, are_data_suspect }
+        Self { local: None, twins: None, sequences, are_data_suspect }
     }
 
     pub(crate) fn for_stream() -> Self {
-        Self { local: None, sequences: [0; 2], are_data_suspect: true }
+        Self { local: None, twins: None, sequences: [0; 2], are_data_suspect: true }
     }
 
     /// The first warning that the samples of `data` earn. Each comes with its sequence.
@@ -61,7 +62,9 @@ impl RoundingTest {
         steps: usize,
     ) -> Result<Option<Warning>> {
         let plan = adviser.plan;
-        let is_suspect = self.are_data_suspect || (0..sample.x.len()).any(|k| sample.is_suspect(k, steps));
+        let roundings = steps * plan.problem.model.spec().simulator.substeps;
+        let is_suspect =
+            self.are_data_suspect || (0..sample.x.len()).any(|k| sample.is_suspect(k, roundings));
         if !is_suspect || plan.settings.precision == Precision::F64 {
             return Ok(None);
         }
@@ -71,7 +74,18 @@ impl RoundingTest {
             (empty, None) => empty.insert(Local::new(&LocalPlan::new(&plan.problem, plan.needs.has_gaps)?)),
         };
         local.set_params(params)?;
-        let blur = find_blur(local, now, sample, steps, plan.settings.method == Method::Lookahead);
+        if plan.problem.is_simulated() && self.twins.is_none() {
+            self.twins = Some(Twins::new(&plan.problem)?);
+        }
+        self.twins.iter_mut().try_for_each(|twins| twins.set_params(params))?;
+        let blur = find_blur(
+            local,
+            now,
+            sample,
+            steps,
+            plan.settings.method == Method::Lookahead,
+            self.twins.as_mut(),
+        );
         Ok(blur.map(|blur| adviser.rounding(now.place(), blur)))
     }
 }

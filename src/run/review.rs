@@ -111,6 +111,8 @@ impl<'a> Adviser<'a> {
             "more particles, or a better-trained proposal"
         } else if problem.traits.is_linear_gaussian {
             "the setting `method = kalman`, which is exact for this model"
+        } else if problem.is_simulated() {
+            "more particles"
         } else if problem.is_stream {
             "more particles, or run the whole file with the setting `method = auto`"
         } else if problem.traits.is_diffuse {

@@ -7,11 +7,12 @@ use super::tape::{Entry, Tape, append};
 use super::watch::Watch;
 use super::weights::{Unusable, Weights};
 use crate::backend::cpu::convert;
-use crate::backend::{Frame, Interpreter, Machine, Real};
-use crate::error::Result;
+use crate::backend::{Frame, Interpreter, Machine, Real, Supplier};
+use crate::error::{Remedy, Result};
 use crate::graph::{Input, Level};
 use crate::host::feeder::failure;
 use crate::host::series::Place;
+use crate::host::substeps::Fault;
 use crate::method::kind::{Ancestry, StepKind};
 use crate::method::plan::{Plan, StepPlan};
 use crate::random::{Key, key_at, noise_stream};
@@ -118,6 +119,7 @@ impl<T: Real> Sweep<T> {
         kind: StepKind,
         lanes: usize,
         locate: Locate<'_>,
+        supplier: Supplier<'_, T>,
     ) -> Result<()> {
         let frame = self.enter(step, lanes);
         let ancestry = self.choose_ancestry(step, lanes);
@@ -128,7 +130,7 @@ impl<T: Real> Sweep<T> {
         }
         let ancestors = if program.forward.reads_indices { self.draw_ancestors(step) } else { 0..0 };
         self.load_weights(program);
-        self.interpreter.run(self.machine.as_mut(), &program.forward, frame)?;
+        self.interpreter.run_supplied(self.machine.as_mut(), &program.forward, frame, supplier)?;
         let is_looked_at = self.lanes[..lanes].iter().any(|lane| lane.watch.wants_cloud(step));
         self.machine.fetch(program.reads(is_looked_at || self.keep != Keep::Nothing), &[])?;
         self.check_faults(program, locate)?;
@@ -197,6 +199,10 @@ impl<T: Real> Sweep<T> {
 
     fn check_faults(&mut self, program: &StepPlan, locate: Locate<'_>) -> Result<()> {
         let n = self.plan.settings.particles;
+        if let Some((code, value)) = program.fault.zip(program.culprit) {
+            let (machine, model) = (self.machine.as_mut(), &self.plan.problem.model);
+            return Fault { code, value }.check(machine, model, &program.checks, |row| locate(row / n));
+        }
         let codes = program.fault.map_or(&[][..], |fault| self.machine.port(fault));
         if let Some(row) = codes.iter().position(|&code| code > T::ZERO) {
             let check = &program.checks[(codes[row].get() as usize).clamp(1, program.checks.len()) - 1];
@@ -215,6 +221,10 @@ impl<T: Real> Sweep<T> {
             lane.log_estimate += lane.weights.absorb(logs, self.interpreter.parallel).map_err(|fault| {
                 let place = locate(index);
                 place.numerical(match fault {
+                    Unusable::AllZero if self.plan.problem.is_simulated() => format!(
+                        "no particle can explain the row at {place}: every one has weight 0. Check the data and the \
+                         parameters, let the observation allow for more, or raise the setting `particles`"
+                    ),
                     Unusable::AllZero => format!(
                         "every particle has weight 0 at {place}: the model cannot have made this observation. \
                          Check the data and the parameters"
@@ -223,6 +233,7 @@ impl<T: Real> Sweep<T> {
                         format!("a weight is not a number at {place}: a formula overflowed or divided by 0 there")
                     }
                 })
+                .cured_by((fault == Unusable::AllZero && self.plan.problem.is_simulated()).then_some(Remedy::Particles))
             })?;
             lane.watch.see_weights(step, &lane.weights);
         }
@@ -235,7 +246,7 @@ impl<T: Real> Sweep<T> {
         for (lane, cloud) in
             self.lanes.iter_mut().zip(clouds).filter(|(lane, _)| lane.watch.wants_cloud(step))
         {
-            lane.watch.see_cloud(step, cloud, d);
+            lane.watch.see_cloud(step, cloud, d, &self.plan.problem.traits.flow.renewed);
         }
     }
 
@@ -284,14 +295,14 @@ impl<T: Real> Sweep<T> {
 
     /// Passes the adjoint of log p̂ back through a step whose feeds are loaded; steps go from last to
     /// first. The adjoints of the feeds of `levels` are then readable.
-    pub(crate) fn retreat(&mut self, step: usize, levels: &[Level]) -> Result<()> {
+    pub(crate) fn retreat(&mut self, step: usize, levels: &[Level], supplier: Supplier<'_, T>) -> Result<()> {
         let plan = Arc::clone(&self.plan);
         let kept = self.tape.step(step);
         let program = plan.step(kept.kind, kept.ancestry);
         let frame = self.enter(step, kept.resampled.len());
         self.adjoin_weights(step);
         self.restore(step, program)?;
-        self.interpreter.run(self.machine.as_mut(), &program.backward, frame)?;
+        self.interpreter.run_supplied(self.machine.as_mut(), &program.backward, frame, supplier)?;
         self.machine.fetch(program.weight_adjoint.as_slice(), levels)?;
         self.carried_adjoints.clear();
         if let Some(adjoint) = program.weight_adjoint {

@@ -9,6 +9,7 @@ use crate::model::Params;
 use crate::model::formula::Expr;
 use crate::model::spec::Start;
 use crate::settings::{Choices, Gradient, Method, Resampling, Settings};
+use crate::warning::Warning;
 
 const SCORE_PARTICLES: usize = 256;
 const PROPOSAL_PARTICLES: usize = 16;
@@ -37,7 +38,7 @@ impl Filter {
         let has_score = matches!(method, Method::Mpf | Method::Smc | Method::Tmc) && traits.has_mixture();
         let gradient = match self.choices.gradient {
             Some(chosen) => chosen,
-            None if method == Method::Lookahead => Gradient::Path,
+            None if method == Method::Lookahead || self.problem.is_simulated() => Gradient::Path,
             None if method == Method::Kalman => Gradient::Score,
             None if has_score && !traits.has_own_params => Gradient::Score,
             None if method == Method::Mpf && self.settings.resampling == Resampling::InverseCdf => {
@@ -87,6 +88,48 @@ impl Filter {
             }
         }
         Ok(())
+    }
+
+    /// Refuses to learn a value that must stay a whole number.
+    pub(crate) fn check_whole_numbers(&self) -> Result<()> {
+        let Some((index, span)) = self.problem.traits.flow.in_trials else { return Ok(()) };
+        let name = &self.params.entries[index].name;
+        Err(self.problem.model.spec().source.error(
+            span,
+            format!(
+                "this number of trials must be whole, but it moves with `{name}`, which is learned: give that \
+                 `fixed = true`, or put `round(…)` around the count that it gives"
+            ),
+        ))
+    }
+
+    /// For a gradient of a simulator in which learned parameters pass through a jump.
+    pub(crate) fn missed_jumps(&self) -> Option<Warning> {
+        let names =
+            self.problem.traits.flow.jumping.iter().map(|&index| &self.problem.declared.entries[index].name);
+        let names: Vec<String> = names.map(|name| format!("`{name}`")).collect();
+        let message = format!(
+            "the gradient for {} misses the jumps of a comparison, `floor` or `round`, so it may be wrong: fit with the \
+             setting `method = auto`, which takes differences of the likelihood there, or draw the jump, as with `bernoulli`",
+            names.join(", ")
+        );
+        (!names.is_empty()).then(|| Warning::new("missed-jumps", message))
+    }
+
+    /// log p̂ of all the data, as [`Self::slope`] gives it, or else [`Self::weighed_slope`].
+    pub(crate) fn level(
+        &mut self,
+        params: &Params,
+        first_replicate: u64,
+        replicates: usize,
+        is_weighed: bool,
+    ) -> Result<f64> {
+        let sequences: Vec<usize> = (0..self.data.sequences()).collect();
+        let mean = |runs: &[f64]| {
+            if is_weighed { log_mean_exp(runs) } else { runs.iter().sum::<f64>() / replicates as f64 }
+        };
+        let outcomes = self.run(&[params], &sequences, first_replicate, replicates, true)?;
+        Ok(outcomes[0].log_estimates.chunks(replicates).map(mean).sum())
     }
 
     pub(crate) fn data(&self) -> &Data {
@@ -179,6 +222,7 @@ impl Filter {
         let inputs = spec.data.inputs.join(" ");
         let names: String = spec.data.states.iter().map(|name| format!(" {name}")).collect();
         format!("state {}{names}, {start}, inputs [{inputs}], {}", self.problem.sizes.state, lets.join(", "))
+            + &spec.simulator_outline()
     }
 
     /// The log of the mean of p̂, and the gradient with each replicate weighed by its p̂, summed over `sequences`.

@@ -119,13 +119,16 @@ impl Watch {
         }
     }
 
-    pub(super) fn see_cloud<T: Real>(&mut self, step: usize, cloud: &[T], d: usize) {
+    /// A coordinate that is `renewed` by a simulator's draws may rightly dwindle to one value, as an epidemic does.
+    pub(super) fn see_cloud<T: Real>(&mut self, step: usize, cloud: &[T], d: usize, renewed: &[bool]) {
         let count = (cloud.len() / d).min(LOOKED_AT);
         let stride = cloud.len() / d / count * d;
         let scatter = |k: usize| Scatter::of(cloud[k..].iter().step_by(stride).take(count).map(|x| x.get()));
         if self.coalescence >= COALESCENCE_PER_LOOK {
             self.coalescence = 0.0;
-            self.borders.resize(d, Some(LOOKED_AT));
+            self.borders.extend(
+                (self.borders.len()..d).map(|k| (renewed.get(k) != Some(&true)).then_some(LOOKED_AT)),
+            );
             let coordinate = (0..d).find(|&k| scatter(k).has_collapsed(&mut self.borders[k]));
             self.findings.collapse = coordinate.map(|coordinate| Collapse { step, coordinate });
         }

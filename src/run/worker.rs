@@ -6,7 +6,7 @@ use super::feeds::{Feeds, Host, drain_adjoints};
 use super::job::{Job, Piece};
 use super::sweep::{Keep, Sweep};
 use super::watch::Findings;
-use crate::backend::{Machine, Real};
+use crate::backend::{Exchange, Machine, Real};
 use crate::error::Result;
 use crate::graph::Level;
 use crate::method::plan::{Backward, Plan};
@@ -123,14 +123,21 @@ impl<T: Real> Worker<T> {
         let particles = self.plan.settings.particles;
         self.sweep.start(piece.lanes().map(|lane| (job.key(lane), job.watch(lane, particles))), steps.len());
         for step in steps {
-            let lanes = self.load(piece, step) * piece.replicates.len();
+            let running = self.load(piece, step);
+            let (kind, lanes) = (self.feeds[0].kind(step), running * piece.replicates.len());
             let locate = |lane: usize| {
                 let lane = piece.lanes().nth(lane).expect("a running lane is one of its piece");
                 let mut place = job.series(lane.position).row(step).place();
                 place.set = Some(lane.set);
                 place
             };
-            self.sweep.advance(step, self.feeds[0].kind(step), lanes, &locate)?;
+            self.sweep.advance(
+                step,
+                kind,
+                lanes,
+                &locate,
+                &mut supplier(&mut self.feeds[..running], job, piece, step),
+            )?;
         }
         let lanes = (self.sweep.lanes.iter_mut().enumerate())
             .map(|(index, lane)| LaneResult {
@@ -140,7 +147,7 @@ impl<T: Real> Worker<T> {
             .collect();
         let mut gradients = Vec::new();
         if self.plan.needs.backward != Backward::None {
-            self.sweep_back(piece)?;
+            self.sweep_back(job, piece)?;
             gradients =
                 piece.sets.clone().map(|set| self.gradient(job, piece, set)).collect::<Result<_>>()?;
         }
@@ -148,7 +155,7 @@ impl<T: Real> Worker<T> {
     }
 
     /// Gathers the adjoints of all feeds.
-    fn sweep_back(&mut self, piece: &Piece) -> Result<()> {
+    fn sweep_back(&mut self, job: &Job<'_>, piece: &Piece) -> Result<()> {
         let plan = Arc::clone(&self.plan);
         let constants = &plan.levels.particle.constants;
         self.feeds.iter_mut().for_each(Feeds::clear_adjoints);
@@ -160,8 +167,8 @@ impl<T: Real> Worker<T> {
         for step in self.feeds[0].steps().rev() {
             let running = self.load(piece, step);
             let totals_due = step % STEPS_BETWEEN_TOTALS == 0;
-            self.sweep
-                .retreat(step, if totals_due { &[Level::Step, Level::Constant] } else { &[Level::Step] })?;
+            let levels: &[Level] = if totals_due { &[Level::Step, Level::Constant] } else { &[Level::Step] };
+            self.sweep.retreat(step, levels, &mut supplier(&mut self.feeds[..running], job, piece, step))?;
             let machine = self.sweep.machine.as_mut();
             for (index, feeds) in self.feeds[..running].iter_mut().enumerate() {
                 feeds.gather_adjoints(step, machine, piece.lanes_of(index));
@@ -183,6 +190,25 @@ impl<T: Real> Worker<T> {
         self.host
             .feeder
             .gradient(&self.constant_adjoints[set - piece.sets.start], job.sets[set].entries.len())
+    }
+}
+
+/// Serves the loop of a step, for the lanes of the `feeds` that are still running.
+fn supplier<T: Real>(
+    feeds: &mut [Feeds<T>],
+    job: &Job<'_>,
+    piece: &Piece,
+    step: usize,
+) -> impl FnMut(&mut dyn Machine<T>, Exchange) -> Result<()> {
+    move |machine, exchange| {
+        feeds.iter_mut().enumerate().try_for_each(|(index, feeds)| {
+            let (position, set) =
+                (piece.sequences[index / piece.sets.len()], piece.sets.start + index % piece.sets.len());
+            let now = job.series(position).row(step);
+            feeds
+                .exchange(now, &exchange, machine, piece.lanes_of(index))
+                .map_err(|error| error.in_set(Some(set)))
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::table::StateRow;
 use super::tracker::{Tracker, check_finite};
+use crate::backend::no_substeps;
 use crate::error::{Result, fail};
 use crate::host::laws::{Law, Laws, Values};
 use crate::host::observations;
@@ -69,7 +70,9 @@ impl<T: Number> Tracker<T> {
             if is_marginal {
                 self.feed(series, step)?;
                 let sweep = &mut self.sweep;
-                self.placement.engine.within(self.placement.parallel, || sweep.retreat(step, &[]))?;
+                self.placement
+                    .engine
+                    .within(self.placement.parallel, || sweep.retreat(step, &[], &mut no_substeps))?;
                 weights.copy_from_slice(sweep.weight_adjoints());
             }
             row.smoothed =

@@ -232,8 +232,11 @@ impl Stream {
         if limits.iter().any(|limit| !limit.is_finite()) || inputs.iter().any(|value| value.is_infinite()) {
             fail!(Data, "step {step} has an infinite value");
         }
-        let inputs: &Vec<f64> =
-            &inputs.iter().copied().chain(counted(step)).take(reading.input_width()).collect();
+        let tick = match &reading.start {
+            Some(start) if step == 0 && inputs.len() < reading.input_width() => start.counted_tick(0.0)?,
+            _ => counted(step),
+        };
+        let inputs: &Vec<f64> = &inputs.iter().copied().chain(tick).take(reading.input_width()).collect();
         let now = Series {
             origin: Origin::Counted,
             sequence: 0,

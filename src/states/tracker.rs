@@ -85,9 +85,11 @@ impl<T: Number> Tracker<T> {
     pub(super) fn advance(&mut self, now: Series<'_>) -> Result<()> {
         let Self { placement, sweep, feeds, .. } = self;
         let step = now.first_step;
-        placement
-            .engine
-            .within(placement.parallel, || sweep.advance(step, feeds.kind(step), 1, &|_| now.place()))
+        placement.engine.within(placement.parallel, || {
+            sweep.advance(step, feeds.kind(step), 1, &|_| now.place(), &mut |machine, exchange| {
+                feeds.exchange(now, &exchange, machine, 0..1)
+            })
+        })
     }
 
     /// The row of the step just taken.

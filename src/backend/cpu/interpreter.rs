@@ -1,5 +1,6 @@
 //! Runs a program on a machine, with the stages that the host takes between the device's segments.
 
+use super::substeps::{self, Supplier};
 use super::{Real, convert, implicit};
 use crate::backend::{Frame, Machine};
 use crate::error::{Result, fail};
@@ -26,11 +27,27 @@ impl Interpreter {
         program: &Program,
         frame: Frame,
     ) -> Result<()> {
+        self.run_supplied(machine, program, frame, &mut substeps::no_substeps)
+    }
+
+    /// For a program that may have a loop of substeps, whose feeds come from `supplier`.
+    pub(crate) fn run_supplied<T: Real>(
+        &mut self,
+        machine: &mut dyn Machine<T>,
+        program: &Program,
+        frame: Frame,
+        supplier: Supplier<'_, T>,
+    ) -> Result<()> {
+        substeps::load_first(machine, program, supplier)?;
         for stage in &program.stages {
             match stage {
                 Stage::Device(segment) => machine.run(*segment)?,
                 Stage::Host(instruction) => self.mixture_cdf(machine, instruction, frame)?,
                 Stage::Solve(instruction, body) => self.solve(machine, instruction, *body, frame)?,
+                Stage::Repeat(repeated, starts) => substeps::forward(machine, repeated, starts, supplier)?,
+                Stage::RepeatBack(repeated, [starts, adjoints]) => {
+                    substeps::backward(machine, repeated, starts, adjoints, supplier)?
+                }
             }
         }
         Ok(())

@@ -1,7 +1,9 @@
 //! The CPU back end: the shaders' kernels under the same names, with SIMD and threads.
 //! In f64 it runs the host's levels too, and is the oracle for everything else.
 
+mod blocks;
 mod buffer;
+mod draw;
 mod factor;
 pub(crate) mod implicit;
 pub(super) mod interpreter;
@@ -15,11 +17,14 @@ mod pair_back;
 mod pair_plain;
 mod registers;
 mod rows;
+mod samplers;
 pub(crate) mod simd;
 mod small;
 mod stein;
+pub(super) mod substeps;
 
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
 
 pub(crate) use buffer::{Buffer, PARALLEL_WORK, Rows, for_each_part, with_scratch};
 use fearless_simd::Simd;
@@ -34,6 +39,7 @@ pub(crate) use simd::{Isa, Real, convert};
 
 use super::{Frame, Machine};
 use crate::error::Result;
+use crate::graph::substeps::{Substep, Substeps};
 use crate::graph::{Form, Id, Level, Op, Reach, Sink, SinkKind};
 use crate::random::Key;
 
@@ -41,10 +47,17 @@ use crate::random::Key;
 pub(crate) struct Cpu<T> {
     compiled: Arc<Compiled>,
     state: State<T>,
+    /// Idle machines for blocks of its rows: see `blocks`.
+    helpers: Mutex<Vec<Self>>,
 }
 
 struct State<T> {
     frame: Frame,
+    /// The place in its lane of the first row.
+    first_row: usize,
+    substep: u32,
+    /// Where the record in use starts among the `feeds` of each level.
+    slots: [usize; 2],
     parallel: bool,
     registers: Vec<Buffer<T>>,
     /// The constant record, then the step's.
@@ -61,9 +74,12 @@ struct State<T> {
 impl<T: Real> Cpu<T> {
     /// With `parallel`, large kernels use the thread pool that the caller runs in.
     pub(crate) fn new(compiled: &Arc<Compiled>, parallel: bool) -> Self {
-        let records = || [compiled.constant_width, compiled.step_width].map(Buffer::zeros);
+        let records = || [compiled.constant_width, compiled.slots * compiled.step_width].map(Buffer::zeros);
         let state = State {
             frame: Frame::default(),
+            first_row: 0,
+            substep: 0,
+            slots: [0; 2],
             parallel,
             registers: vec![Buffer::default(); compiled.widths.len()],
             feeds: records(),
@@ -73,11 +89,12 @@ impl<T: Real> Cpu<T> {
             indices: Vec::new(),
             pair_scratch: Default::default(),
         };
-        Self { compiled: Arc::clone(compiled), state }
+        Self { compiled: Arc::clone(compiled), state, helpers: Mutex::default() }
     }
 
     fn record_width(&self, level: Level) -> usize {
-        if level == Level::Constant { self.compiled.constant_width } else { self.compiled.step_width }
+        let Compiled { constant_width, slots, step_width, .. } = *self.compiled;
+        if level == Level::Constant { constant_width } else { slots * step_width }
     }
 
     fn port_extent(&self, id: Id) -> (usize, usize) {
@@ -98,7 +115,8 @@ impl<T: Real> State<T> {
                 View { values: &self.registers[register], width: arg.width, stride: arg.width }
             }
             Place::Feed(level, offset) => {
-                View { values: &self.feeds[level as usize][offset..], width: arg.width, stride: 0 }
+                let start = self.slots[level as usize] + offset;
+                View { values: &self.feeds[level as usize][start..], width: arg.width, stride: 0 }
             }
         }
     }
@@ -147,6 +165,7 @@ impl<T: Real> State<T> {
             Op::Cholesky => matrix::each_matrix(arg(0), rows, out, factor::cholesky),
             Op::Stein => stein::stein([arg(0), arg(1), arg(2)], rows, out),
             Op::Inverse => matrix::each_matrix(arg(0), rows, out, factor::invert_triangle),
+            Op::Draw(sampler, identity) => self.draw(sampler, identity, task, out),
             Op::Noise => self.noise(Rows { count: n, ..rows }, out),
             Op::Pair(form, reach) | Op::PairBack(form, reach) => self.pair(task, form, reach, out),
             Op::Map(_)
@@ -214,7 +233,9 @@ impl<T: Real> State<T> {
     fn sink(&mut self, sink: &Sink<Arg>) {
         let Place::Feed(level, offset) = sink.feed.place else { unreachable!("only feeds have sinks") };
         let mut adjoints = std::mem::take(&mut self.adjoints[level as usize]);
-        let (out, arg) = (&mut adjoints[offset..], |position: usize| self.view(&sink.args[position]));
+        let (out, arg) = (&mut adjoints[self.slots[level as usize] + offset..], |position: usize| {
+            self.view(&sink.args[position])
+        });
         match sink.kind {
             SinkKind::Sum => rows::add_rows(arg(0).values, self.count(), sink.feed.width, out),
             SinkKind::Outer => matrix::add_outer(arg(0), arg(1), self.count(), out),
@@ -291,5 +312,14 @@ impl<T: Real> Machine<T> for Cpu<T> {
     fn carry(&mut self, from: Id, to: Id) -> Result<()> {
         self.state.registers.swap(self.compiled.ports[from.0], self.compiled.ports[to.0]);
         Ok(())
+    }
+
+    fn set_substep(&mut self, substep: Substep) {
+        self.state.substep = substep.number;
+        self.state.slots[Level::Step as usize] = substep.slot * self.compiled.step_width;
+    }
+
+    fn repeat(&mut self, substeps: &Substeps, block: Range<usize>) -> Result<()> {
+        self.repeat_by_blocks(substeps, block)
     }
 }

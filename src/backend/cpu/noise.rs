@@ -12,7 +12,8 @@ const RADIUS_UNIT: f32 = 1.0 / (1u64 << 31) as f32;
 const ANGLE_UNIT: f32 = 1.0 / (1u32 << 24) as f32;
 
 /// Taylor coefficients in a², highest first, for |a| ≤ π/2.
-const SINE: [f64; 6] = [-1.0 / 39916800.0, 1.0 / 362880.0, -1.0 / 5040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
+pub(super) const SINE: [f64; 6] =
+    [-1.0 / 39916800.0, 1.0 / 362880.0, -1.0 / 5040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
 const COSINE: [f64; 7] =
     [1.0 / 479001600.0, -1.0 / 3628800.0, 1.0 / 40320.0, -1.0 / 720.0, 1.0 / 24.0, -0.5, 1.0];
 
@@ -31,10 +32,22 @@ pub(super) fn normals_f64(key: Key, stream: u32, first_pair: usize, out: &mut [f
 /// Two vectors of counters at once, since the rounds of one are a single chain.
 #[inline(always)]
 fn threefry_vectors<S: Simd>(simd: S, key: Key, stream: u32, first: usize) -> [[S::u32s; 2]; 2] {
+    let counters = S::u32s::from_fn(simd, |place| place as u32) + first as u32;
+    threefry_of(simd, key, stream, [counters, counters + S::u32s::LEN as u32])
+}
+
+#[inline(always)]
+pub(super) fn threefry_of<S: Simd, const N: usize>(
+    simd: S,
+    key: Key,
+    stream: u32,
+    counters: [S::u32s; N],
+) -> [[S::u32s; 2]; N] {
     let keys = [key[0], key[1], key[0] ^ key[1] ^ PARITY];
-    let counters = S::u32s::from_fn(simd, |place| place as u32) + (first as u32).wrapping_add(keys[0]);
-    let second = S::u32s::splat(simd, stream.wrapping_add(keys[1]));
-    let mut words = [[counters, second], [counters + S::u32s::LEN as u32, second]];
+    let mut words = [[S::u32s::splat(simd, stream.wrapping_add(keys[1])); 2]; N];
+    for index in 0..N {
+        words[index][0] = counters[index] + keys[0];
+    }
     macro_rules! rounds {
         ($($round:literal)+) => {$(
             for rotation in ROTATIONS[($round - 1) % 2] {

@@ -82,6 +82,7 @@ pub(crate) struct Compiled {
     pub(super) ports: Vec<usize>,
     pub(super) constant_width: usize,
     pub(super) step_width: usize,
+    pub(super) slots: usize,
     /// The numbers in one row of all registers but the tiles.
     pub(crate) row_numbers: usize,
 }
@@ -96,8 +97,12 @@ struct Allocator<'a> {
 
 impl Compiled {
     pub(crate) fn new(code: &Code) -> Arc<Self> {
-        let compiled =
-            Self { constant_width: code.constants.width, step_width: code.step_width(), ..Self::default() };
+        let compiled = Self {
+            constant_width: code.constants.width,
+            step_width: code.step_width(),
+            slots: code.slots,
+            ..Self::default()
+        };
         let mut allocator =
             Allocator { code, compiled, free: HashMap::new(), constant_tiles: HashMap::new() };
         for (id, &width) in &code.ports {

@@ -85,6 +85,10 @@ pub(super) fn window<T: Real>(from: View<'_, T>, offset: isize, rows: Rows, out:
             return vectorized!(Isa::get(), simd => copy_rows(simd, from.values, rows.width, range, out, start));
         }
         out[..range.len() * rows.width].fill(T::ZERO);
+        if (from.width, from.stride) == (1, 1) {
+            let places = out.chunks_exact_mut(rows.width).map(|row| &mut row[pad]);
+            return places.zip(&from.values[range]).for_each(|(out, value)| *out = *value);
+        }
         for (out, row) in out.chunks_mut(rows.width).zip(range) {
             out[pad..].iter_mut().zip(&from.row(row)[skip..]).for_each(|(out, value)| *out = *value);
         }

@@ -27,8 +27,9 @@ pub(super) struct Job {
     pub(super) splits: u32,
     pub(super) feed_offset: u32,
     pub(super) stream: u32,
+    pub(super) draw: u32,
     /// OpenGL rounds a uniform block up to 16 bytes.
-    pub(super) padding: [u32; 2],
+    pub(super) padding: u32,
 }
 
 #[derive(Debug)]

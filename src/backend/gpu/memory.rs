@@ -84,7 +84,7 @@ impl Memory {
             stride: if is_own { width } else { 0 },
         };
         let constants = region(0, code.constants.width, capacity.own_constants);
-        let steps = region(constants.len(capacity.lanes), code.step_width(), capacity.own_steps);
+        let steps = region(constants.len(capacity.lanes), code.slots * code.step_width(), capacity.own_steps);
         let numbers = steps.start + steps.len(capacity.lanes);
         let has_sinks = code.segments.iter().any(|segment| !segment.sinks.is_empty());
         let mut memory = Self {

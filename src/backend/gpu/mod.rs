@@ -3,6 +3,7 @@
 mod adapter;
 mod device;
 mod dispatch;
+mod draws;
 mod fuse;
 mod memory;
 mod pair;
@@ -31,6 +32,7 @@ pub(crate) use tuning::Tuning;
 use super::{Frame, Machine};
 use crate::error::Result;
 use crate::graph::code::Code;
+use crate::graph::substeps::Substep;
 use crate::graph::{Id, Level};
 use crate::random::Key;
 
@@ -52,6 +54,7 @@ pub(crate) struct GpuMachine {
     /// Planned when first run.
     segments: Vec<Option<Vec<Dispatch>>>,
     frame: Frame,
+    substep: Substep,
     changed: BTreeSet<Changed>,
     keys: Vec<Key>,
     uploaded_keys: Vec<Key>,
@@ -81,6 +84,7 @@ impl GpuMachine {
             submitter: Submitter::new(gpu)?,
             segments: vec![None; code.segments.len()],
             frame: Frame::default(),
+            substep: Substep::default(),
             changed: BTreeSet::new(),
             keys: Vec::new(),
             uploaded_keys: Vec::new(),
@@ -213,10 +217,14 @@ impl Machine<f32> for GpuMachine {
                 &self.submitter,
             )?);
         }
-        self.segments[segment]
-            .iter()
-            .flatten()
-            .try_for_each(|dispatch| self.submitter.dispatch(dispatch, self.frame))
+        self.segments[segment].iter().flatten().try_for_each(|dispatch| {
+            let dispatch = draws::in_substep(dispatch, self.substep, &self.code, &self.memory);
+            self.submitter.dispatch(&dispatch, self.frame)
+        })
+    }
+
+    fn set_substep(&mut self, substep: Substep) {
+        self.substep = substep;
     }
 
     fn fetch(&mut self, ports: &[Id], adjoints: &[Level]) -> Result<()> {

@@ -192,6 +192,7 @@ impl<'a> Planner<'a> {
         let mut parts = self.memory.parts();
         match instruction.op {
             Op::Noise => parts.try_for_each(|part| self.noise(part, width, &out)),
+            Op::Draw(sampler, identity) => self.draw(sampler, identity, width, &args, &out),
             Op::Linear => parts.try_for_each(|part| self.linear(part, instruction, &args[0], &out)),
             Op::Gather | Op::First => {
                 parts.try_for_each(|part| self.gather(part, instruction, &args[0], &out))

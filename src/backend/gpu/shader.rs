@@ -10,6 +10,7 @@ macro_rules! files {
 pub(super) const FILES: &[(&str, &str)] = files![
     "average.wgsl",
     "band.wgsl",
+    "draw.wgsl",
     "gather.wgsl",
     "linear.wgsl",
     "map.wgsl",
@@ -28,6 +29,8 @@ pub(super) const FILES: &[(&str, &str)] = files![
     "shared/job.wgsl",
     "shared/math.wgsl",
     "shared/pairs.wgsl",
+    "shared/random.wgsl",
+    "shared/samplers.wgsl",
 ];
 
 /// One variant of a kernel.

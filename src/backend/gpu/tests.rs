@@ -49,7 +49,7 @@ fn the_host_s_job_has_the_shader_s_layout() {
     macro_rules! offsets {
         ($($field:ident)+) => { [$((stringify!($field), offset_of!(Job, $field))),+] };
     }
-    let host = offsets!(first_group lanes rows first_row other_rows other_first_row particles stride range_start range_end resumes splits feed_offset stream);
+    let host = offsets!(first_group lanes rows first_row other_rows other_first_row particles stride range_start range_end resumes splits feed_offset stream draw);
     assert_eq!(
         members
             .iter()

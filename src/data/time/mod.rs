@@ -14,6 +14,7 @@ mod panel;
 mod reading;
 mod review;
 mod spelling;
+mod start;
 mod step;
 mod watch;
 
@@ -28,6 +29,7 @@ pub(super) use future::Future;
 pub(super) use line::{End, Timeline};
 pub(super) use review::{AMBIGUOUS, unusable};
 pub(super) use spelling::is_date;
+pub(crate) use start::StartTime;
 pub(crate) use step::Step;
 use step::{DAY, SECOND};
 pub(super) use watch::{Stride, Watch};

@@ -60,6 +60,10 @@ impl Stride {
         self.timeline.as_ref()?.days(Some(&end), tick)
     }
 
+    pub fn timeline(&self) -> Option<&Timeline> {
+        self.timeline.as_ref()
+    }
+
     /// Of the newest row. The first has a length of 0, unless a step is given.
     pub fn tick(&self, is_first: bool) -> Option<Tick> {
         let timeline = self.timeline.as_ref()?;

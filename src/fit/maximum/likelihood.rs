@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::axis::{Axis, axes_of};
+use super::differences::Differences;
 use super::surface::{Noise, Point, Surface};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fit::drive::is_due_to_values;
@@ -50,6 +51,9 @@ pub(super) struct Effort {
     pub(super) replicates: usize,
     /// Of one replicate's log p̂, times the particles, when it was last measured.
     variance: f64,
+    /// The axes whose slopes are differences, each with half the distance between its two points.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    spans: Vec<(usize, f64)>,
 }
 
 /// Keywords are stored as they are spelt.
@@ -77,7 +81,14 @@ impl Effort {
             _ => (FIRST_PARTICLES, FEWEST_REPLICATES),
         };
         let particles = asked.choices.particles.unwrap_or(particles);
-        Self { method, precision, particles, replicates: replicates.max(fewest), variance: 0.0 }
+        Self {
+            method,
+            precision,
+            particles,
+            replicates: replicates.max(fewest),
+            variance: 0.0,
+            spans: Vec::new(),
+        }
     }
 
     /// Along the bootstrap filter's paths small differences can grow without limit, so `path` is its last resort.
@@ -91,8 +102,9 @@ impl Effort {
         }
     }
 
-    pub(super) fn is_whole(&self) -> bool {
+    pub(super) fn is_whole(&self, axes: usize) -> bool {
         matches!(self.method, Method::Kalman | Method::Lookahead | Method::Smc)
+            && self.spans.iter().all(|&(axis, span)| axis < axes && span > 0.0)
             && (1..=MAX_PARTICLES).contains(&self.particles)
             && (1..=MAX_REPLICATES).contains(&self.replicates)
     }
@@ -102,6 +114,8 @@ pub(super) struct Likelihood {
     /// With the caller's own settings.
     asked: Filter,
     pub(super) filter: Filter,
+    /// The same with no gradient, once differences have needed it.
+    plain: Option<Filter>,
     pub(super) effort: Effort,
     fewest_replicates: usize,
     axes: Vec<Axis>,
@@ -117,9 +131,24 @@ pub(in crate::fit) fn is_exact(asked: &Filter) -> bool {
     }
 }
 
+/// What gives the gradient until a pilot says otherwise.
+pub(in crate::fit) fn first_method(asked: &Filter) -> Method {
+    match (is_exact(asked), asked.problem.is_simulated()) {
+        (true, _) => Method::Kalman,
+        (_, true) => Method::Smc,
+        _ => Method::Lookahead,
+    }
+}
+
 /// For each parameter, whether a climb would learn it. Those of proposals alone play no part.
 pub(in crate::fit) fn reached(asked: &Filter) -> Result<Vec<bool>> {
-    Ok(Likelihood::new(asked, 1)?.filter.learnable())
+    Ok(learnable(&Likelihood::new(asked, 1)?.filter))
+}
+
+fn learnable(filter: &Filter) -> Vec<bool> {
+    let mut is_learned = filter.learnable();
+    filter.problem.traits.flow.jumping.iter().for_each(|&entry| is_learned[entry] = true);
+    is_learned
 }
 
 fn filter_for(asked: &Filter, effort: &Effort, with_gradient: bool) -> Result<Filter> {
@@ -140,10 +169,10 @@ fn work_of(filter: &Filter) -> f64 {
 
 impl Likelihood {
     pub(super) fn new(asked: &Filter, replicates: usize) -> Result<Self> {
-        let method = if is_exact(asked) { Method::Kalman } else { Method::Lookahead };
+        let method = first_method(asked);
         let effort = Effort::first(asked, method, asked.settings.precision, replicates);
         let filter = filter_for(asked, &effort, true)?;
-        let axes = axes_of(filter.params(), &filter.learnable());
+        let axes = axes_of(filter.params(), &learnable(&filter));
         if axes.is_empty() {
             return Err(nothing_to_learn());
         }
@@ -155,13 +184,13 @@ impl Likelihood {
             .filter(|y| y.is_finite())
             .fold(0.0, |most, y| y.abs().max(most));
         let (asked, fewest_replicates) = (asked.like(data, asked.choices.clone())?, replicates);
-        Ok(Self { asked, filter, effort, fewest_replicates, axes, sequences, magnitude })
+        Ok(Self { asked, filter, plain: None, effort, fewest_replicates, axes, sequences, magnitude })
     }
 
     pub(super) fn exert(&mut self, effort: Effort) -> Result<()> {
         let key = |effort: &Effort| (effort.method, effort.precision, effort.particles);
         if key(&effort) != key(&self.effort) {
-            self.filter = filter_for(&self.asked, &effort, true)?;
+            (self.filter, self.plain) = (filter_for(&self.asked, &effort, true)?, None);
         }
         self.effort = effort;
         Ok(())
@@ -182,6 +211,7 @@ impl Likelihood {
         if self.effort.method != Method::Kalman || self.asked.engine.device() == Device::Gpu {
             self.choose(&theta)?;
         }
+        self.fit_spans(&theta)?;
         self.estimate(theta, 0, self.effort.replicates)
     }
 
@@ -207,7 +237,12 @@ impl Likelihood {
                 .get(at)
                 .map_or(0.0, |own| own * axis.stretch(params.entries[entry].values[at]))
         };
-        let gradient: Vec<f64> = self.axes.iter().map(pull_back).collect();
+        let mut gradient: Vec<f64> = self.axes.iter().map(pull_back).collect();
+        for (axis, span) in self.effort.spans.clone() {
+            let mut level = |theta: &[f64]| self.level(theta, first, replicates);
+            gradient[axis] =
+                Differences { level: &mut level, theta: &theta, value: slope.bound }.slope(axis, span)?;
+        }
         // Their squares must be finite too.
         let is_usable = |number: &f64| number.abs() < 1e150;
         let message = match gradient.iter().position(|slope| !is_usable(slope)) {
@@ -216,6 +251,36 @@ impl Likelihood {
             None => return Ok(Point { theta, value: slope.bound, gradient }),
         };
         Err(Error::new(ErrorKind::Numerical, format!("{message} at the start: try other start values")))
+    }
+
+    /// The value alone; `None` where the model is undefined.
+    fn level(&mut self, theta: &[f64], first: u64, replicates: usize) -> Result<Option<f64>> {
+        let (params, is_weighed) = (self.params_at(theta), self.is_weighed());
+        let plain = match &mut self.plain {
+            Some(plain) => plain,
+            empty => empty.insert(filter_for(&self.asked, &self.effort, false)?),
+        };
+        match plain.level(&params, first, replicates, is_weighed) {
+            Err(error) if is_due_to_values(&error) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// Finds the spans that suit `theta`, and returns whether there are any.
+    fn fit_spans(&mut self, theta: &[f64]) -> Result<bool> {
+        let jumping = &self.asked.problem.traits.flow.jumping;
+        let axes: Vec<(usize, Axis)> =
+            self.axes.iter().copied().enumerate().filter(|(_, axis)| jumping.contains(&axis.entry)).collect();
+        let (first, replicates) =
+            (self.asked.first_replicate(), self.effort.replicates.max(NOISE_DRAWS * WEIGHED_DRAW));
+        let mut level = |theta: &[f64]| self.level(theta, first, replicates);
+        let Some(value) = (!axes.is_empty()).then(|| level(theta)).transpose()?.flatten() else {
+            return Ok(false);
+        };
+        let mut differences = Differences { level: &mut level, theta, value };
+        let span = |(index, axis)| Ok((index, differences.span(index, axis)?));
+        self.effort.spans = axes.into_iter().map(span).collect::<Result<_>>()?;
+        Ok(true)
     }
 
     fn defined(&mut self, theta: Vec<f64>, skipped: u64, replicates: usize) -> Result<Option<Point>> {
@@ -245,7 +310,7 @@ impl Likelihood {
     /// With random numbers that the climb never used. An unfinished one gets only a quick look.
     pub(super) fn evaluate(&self, params: &Params, is_finished: bool) -> Result<Estimate> {
         let run = |particles: usize, replicates: usize| {
-            let mut evaluator = filter_for(&self.asked, &Effort { particles, ..self.effort }, false)?;
+            let mut evaluator = filter_for(&self.asked, &Effort { particles, ..self.effort.clone() }, false)?;
             evaluator.set_params(params)?;
             evaluator.set_first_replicate(self.asked.first_replicate().wrapping_add(MAX_REPLICATES as u64));
             let work = work_of(&evaluator) / particles as f64;
@@ -325,15 +390,16 @@ impl Surface for Likelihood {
         let growth = more as f64 / particles as f64;
         let runs = replicates as f64 * (factor / growth).min(affordable / growth.powf(power));
         let runs = ((runs - 0.1).ceil() as usize).next_multiple_of(2).clamp(replicates, MAX_REPLICATES);
-        self.exert(Effort { particles: more, replicates: runs, ..self.effort })?;
+        self.exert(Effort { particles: more, replicates: runs, ..self.effort.clone() })?;
         let achieved = (more * runs) as f64 / size;
         Ok((achieved > 1.0).then_some(achieved))
     }
 
     fn review(&mut self, theta: &[f64]) -> Result<bool> {
-        match self.choose(theta) {
-            Err(error) if is_due_to_values(&error) => Ok(false),
-            outcome => outcome,
-        }
+        let has_changed = match self.choose(theta) {
+            Err(error) if is_due_to_values(&error) => false,
+            outcome => outcome?,
+        };
+        Ok(self.fit_spans(theta)? || has_changed)
     }
 }

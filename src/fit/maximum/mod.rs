@@ -3,6 +3,7 @@
 mod axis;
 mod climb;
 mod curvature;
+mod differences;
 mod ends;
 mod errors;
 mod likelihood;
@@ -22,7 +23,7 @@ use climb::Climb;
 pub(super) use climb::MOST_MEASURED;
 pub use errors::{Standing, Uncertainty};
 use likelihood::{Effort, Likelihood};
-pub(super) use likelihood::{is_exact, reached};
+pub(super) use likelihood::{first_method, is_exact, reached};
 pub use profile::Profile;
 use surface::Surface;
 
@@ -69,7 +70,7 @@ impl Ascent {
             }
             Some(saved) => {
                 let Record { ascent: State { effort, climb }, .. } = saved.record(&settings)?;
-                if !climb.is_whole(likelihood.axes().len()) || !effort.is_whole() {
+                if !climb.is_whole(likelihood.axes().len()) || !effort.is_whole(likelihood.axes().len()) {
                     return Err(saved.refusal("its record of the run is damaged"));
                 }
                 likelihood.exert(effort)?;

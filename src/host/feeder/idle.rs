@@ -21,7 +21,7 @@ impl Feeder {
         self.levels.effect(input).is_some_and(|effect| effect.is_idle(now.first_step == 0, is_missing))
     }
 
-    fn blank(&self, now: Series<'_>, input: usize) -> Error {
+    pub(super) fn blank(&self, now: Series<'_>, input: usize) -> Error {
         let mut place = now.place();
         let name = self.model.spec().data.inputs.get(input).map_or("dt", String::as_str);
         if let Origin::Table(data) = now.origin {

@@ -14,7 +14,7 @@ const LEAKY_SLOPE: f64 = 0.3;
 #[derive(Clone, Copy)]
 pub(super) struct Call<'e> {
     pub(super) name: &'e str,
-    arguments: &'e [Argument],
+    pub(super) arguments: &'e [Argument],
     pub(super) span: Span,
 }
 
@@ -59,7 +59,7 @@ impl Lowering<'_> {
     }
 
     /// Matches arguments to `names`. Only the first `positional` may be given without their name.
-    fn bind<'e, const N: usize>(
+    pub(super) fn bind<'e, const N: usize>(
         &self,
         call: Call<'e>,
         names: [&str; N],
@@ -224,6 +224,12 @@ impl Lowering<'_> {
             "bernoulli" => {
                 let [p, logit] = self.bind(call, ["p", "logit"], 1)?;
                 self.binomial(None, p, logit, span)?
+            }
+            name @ ("uniform" | "categorical") => {
+                return self.refuse(
+                    span,
+                    format!("`{name}` can only be drawn from: give the draw a name in [draws]"),
+                );
             }
             "zero_inflated" => return self.zero_inflated(call),
             "log_density" => self.own_density(call)?,

@@ -92,7 +92,7 @@ impl Condition {
     }
 
     /// Positive in the coordinates of `value` that break it, and else 0. Shaders have no NaN to carry the news.
-    pub(super) fn breaches(self, graph: &mut Graph, value: Id) -> Id {
+    pub(crate) fn breaches(self, graph: &mut Graph, value: Id) -> Id {
         let zero = graph.number(0.0);
         let fractional = |graph: &mut Graph| {
             let whole = graph.map(Func::Floor, &[value]);
@@ -164,6 +164,18 @@ impl Lowering<'_> {
                 about_data: false,
             });
         }
+    }
+
+    /// For a message that tells the value itself, and not one with the same sign.
+    pub(super) fn require_as_written(
+        &mut self,
+        value: Id,
+        condition: Condition,
+        span: Span,
+        rule: String,
+        remedy: &'static str,
+    ) {
+        self.push_check(Check { value, condition, span, rule, remedy, about_data: false });
     }
 
     pub(super) fn require_of_data(&mut self, value: Id, condition: Condition, span: Span, rule: &str) {

@@ -7,10 +7,13 @@ mod covariates;
 mod density;
 mod distribution;
 mod domain;
+mod draws;
 mod families;
+mod flow;
 mod gaussian;
 mod observation;
 mod reach;
+mod simulator;
 mod spread;
 mod start;
 mod stuck;
@@ -20,8 +23,10 @@ use std::fmt::Display;
 
 pub(crate) use check::{Check, Condition};
 pub(crate) use distribution::{Distribution, Family};
+pub(crate) use flow::Flow;
 pub(crate) use gaussian::{Gaussian, MixtureOptions};
 pub(crate) use reach::{Effect, Outline};
+pub(crate) use simulator::{F32_COUNTS, Simulated};
 
 use self::observation::Cells;
 use super::formula::{Expr, ExprKind, Operator};
@@ -70,6 +75,9 @@ struct Scope {
     y: Option<Id>,
     /// Within `where`: 1 where the branch at hand is taken, and else 0.
     guard: Option<Id>,
+    draws: HashMap<String, Id>,
+    /// What those draws add to the gradient: see `draws`.
+    scores: Vec<Id>,
     /// A formula asked for x where there is none.
     lacked_x: bool,
     /// `time` is when the step starts, and not the time of the row at which it ends.
@@ -91,6 +99,10 @@ pub(crate) struct Lowering<'a> {
     pub(crate) plain_inputs: HashSet<usize>,
     /// How often a `[let]` formula has been evaluated anew, for a branch or an exponent.
     rereadings: usize,
+    /// A count of this size is too large for the particles' arithmetic.
+    pub(crate) most_count: f64,
+    /// The values in which a formula is not smooth.
+    edges: Vec<flow::Edge>,
     /// Sds that are positive if the other checks hold.
     checked: HashSet<Id>,
     spec: &'a Spec,
@@ -109,6 +121,8 @@ impl<'a> Lowering<'a> {
             plain_inputs: HashSet::new(),
             rereadings: 0,
             may_be_censored: false,
+            most_count: simulator::F64_COUNTS,
+            edges: Vec::new(),
             checked: HashSet::new(),
             sizes,
             spec,
@@ -123,6 +137,7 @@ impl<'a> Lowering<'a> {
 
     /// The distribution of the first state, and the origin if there is one.
     pub(crate) fn first(&mut self) -> Result<(Gaussian, Option<Id>)> {
+        self.refuse_if_simulated()?;
         self.scope = Scope::default();
         match &self.spec.start {
             Start::Initial(formula) => Ok((self.initial(formula)?, None)),
@@ -131,12 +146,23 @@ impl<'a> Lowering<'a> {
                 let origin = self.vector(formula)?;
                 self.fit_width(formula.span, self.graph[origin].width, self.sizes.state, "the state")?;
                 let origin = self.graph.widen(origin, self.sizes.state);
-                Ok((self.transition(origin)?, Some(origin)))
+                Ok((self.step_from(origin)?, Some(origin)))
             }
         }
     }
 
+    pub(crate) fn has_origin(&self) -> bool {
+        matches!(self.spec.start, Start::Origin(_))
+    }
+
+    /// From the state `x` of the row before.
     pub(crate) fn transition(&mut self, x: Id) -> Result<Gaussian> {
+        self.refuse_if_simulated()?;
+        let x = self.after_reset(x)?;
+        self.step_from(x)
+    }
+
+    fn step_from(&mut self, x: Id) -> Result<Gaussian> {
         self.scope = Scope { x: Some(x), before_step: true, ..Scope::default() };
         self.state_distribution(&self.spec.transition)
     }
@@ -189,7 +215,7 @@ impl<'a> Lowering<'a> {
             Distribution::Gaussian(gaussian) => Ok(gaussian),
             _ => self.refuse(
                 formula.span,
-                "this must be a `normal` or `mvnormal`; the others are for observations only",
+                "this must be a `normal` or `mvnormal`; the others are for observations and draws",
             ),
         }
     }
@@ -199,7 +225,7 @@ impl<'a> Lowering<'a> {
             Term::Tensor(tensor) => Ok(tensor),
             Term::Distribution(_) => self.refuse(
                 formula.span,
-                "expected numbers, but this is a distribution; use `mean(…)` or `sd(…)` of it",
+                "expected numbers, but this is a distribution; use `mean(…)` or `sd(…)` of it, or name a draw from it in [draws]",
             ),
         }
     }
@@ -271,6 +297,9 @@ impl<'a> Lowering<'a> {
                 if let Some(covariate) = self.spec.covariates.get(name) {
                     let time = self.time();
                     return Ok(scalar(self.interpolated(covariate, time, span)));
+                }
+                if self.spec.simulator.draws.iter().any(|(draw, _)| draw == name) {
+                    return self.drawn(name, span).map(Term::Tensor);
                 }
                 let inputs = &self.spec.data.inputs;
                 if let Some(column) = inputs.iter().position(|input| input == name) {
@@ -361,6 +390,9 @@ impl<'a> Lowering<'a> {
     fn elementwise(&mut self, func: Func, operands: &[Tensor], span: Span) -> Result<Tensor> {
         let shape = self.common_shape(operands, span)?;
         let ids: Vec<Id> = operands.iter().map(|operand| operand.id).collect();
+        if matches!(func, Func::Floor | Func::Round) {
+            self.note_jump(ids[0]);
+        }
         let ids = self.within_domain(func, ids, span);
         Ok(Tensor { id: self.graph.map(func, &ids), shape })
     }
@@ -368,6 +400,7 @@ impl<'a> Lowering<'a> {
     fn binary(&mut self, operator: Operator, operands: [Tensor; 2], span: Span) -> Result<Tensor> {
         let func = match operator {
             Operator::Add => Func::Add,
+            Operator::Subtract if let Some(chance) = self.chance_of_rate(&operands) => return Ok(chance),
             Operator::Subtract => Func::Sub,
             Operator::Multiply => Func::Mul,
             Operator::Divide => Func::Div,
@@ -427,6 +460,8 @@ impl<'a> Lowering<'a> {
                 &what,
             );
             self.graph.lookup(table.id, at, width)
+        } else if self.spec.is_simulated() && self.graph.varies(at) && self.graph[at].width == 1 {
+            self.picked(&table, at, [base, index])?
         } else {
             let at = self.position(index, length - 1, &table)?;
             self.graph.slice(table.id, at * width, width)
@@ -460,6 +495,7 @@ impl<'a> Lowering<'a> {
         let numbers: Option<Vec<f64>> = parts.iter().map(|&part| self.graph.as_number(part)).collect();
         let id = match numbers {
             Some(numbers) => self.graph.literal(numbers),
+            None if self.spec.is_simulated() => self.graph.join(&parts),
             None => self.graph.concatenate(&parts),
         };
         let is_nested = items.iter().all(|item| matches!(item.kind, ExprKind::List(_)));

@@ -39,7 +39,7 @@ impl Lowering<'_> {
     pub(crate) fn outline(&self) -> Result<Outline> {
         let mut own = Lowering::new(self.spec, self.params, self.sizes);
         let x = own.graph.input(Input::State, self.sizes.state);
-        let states = [own.first()?.0.nodes(), own.transition(x)?.nodes()];
+        let states = own.state_nodes(x)?;
         let observation = own.observation(x)?;
         Ok(Outline { graph: own.graph, states, observation, observed: self.sizes.observed })
     }

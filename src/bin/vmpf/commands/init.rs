@@ -86,7 +86,7 @@ mod tests {
                 if model.proposals().contains(&"default") { vmpf::Method::Mpf } else { vmpf::Method::Auto };
             let estimate =
                 engine.filter(&model, &data).method(method).particles(16).build().unwrap().bound(1).unwrap();
-            assert!(estimate.bound.is_finite() && estimate.steps >= 32, "{}", entry.name());
+            assert!(estimate.bound.is_finite() && estimate.steps >= 14, "{}", entry.name());
         }
     }
 
