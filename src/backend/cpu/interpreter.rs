@@ -75,9 +75,9 @@ impl Interpreter {
             self.result.clear();
             self.result.resize(n * instruction.width, 0.0);
             if instruction.op == Op::InverseCdf {
-                mixture.invert(&self.operands[0], &mut self.result, self.parallel);
+                mixture.invert::<T>(&self.operands[0], &mut self.result, self.parallel);
             } else {
-                mixture.pull_back(&self.operands[0], &self.operands[1], &mut self.result, self.parallel);
+                mixture.pull_back::<T>(&self.operands[0], &self.operands[1], &mut self.result, self.parallel);
             }
             convert(&self.result, &mut machine.port_mut(instruction.id)[lane * self.result.len()..]);
         }

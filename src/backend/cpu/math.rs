@@ -25,6 +25,30 @@ pub(crate) fn polynomial<T: Real, S: Simd>(simd: S, coefficients: &[f64], x: Vec
     sum
 }
 
+/// `P` polynomials of one degree, at `K` vectors. `terms` has their coefficients side by side, highest first.
+#[inline(always)]
+pub(crate) fn polynomials<T: Real, S: Simd, const P: usize, const K: usize>(
+    simd: S,
+    terms: &[[f64; P]],
+    x: [Vector<T, S>; K],
+) -> [[Vector<T, S>; K]; P] {
+    let mut sums = [x; P];
+    for p in 0..P {
+        for k in 0..K {
+            sums[p][k] = x[k].mul_add(T::of(terms[0][p]), splat::<T, S>(simd, terms[1][p]));
+        }
+    }
+    // Unrolled, the chains are laid one after another, and those of f64 are too long for the processor to overlap.
+    for term in if K > 1 && size_of::<T>() == 8 { std::hint::black_box(&terms[2..]) } else { &terms[2..] } {
+        for p in 0..P {
+            for k in 0..K {
+                sums[p][k] = sums[p][k].mul_add(x[k], T::of(term[p]));
+            }
+        }
+    }
+    sums
+}
+
 /// 2^x for x below the overflow, for the pair kernel. In f32 it is good to 3e-6, about the rounding
 /// of a typical score, and exact at whole numbers.
 #[inline(always)]
@@ -262,34 +286,41 @@ pub(crate) fn stirling(x: f64, order: u8) -> f64 {
     sum
 }
 
-/// Mills' ratio (1 − Φ(z))/φ(z) for z ≥ 0: a Chebyshev fit of (z + 4) times it, in (z − 4)/(z + 4),
-/// good to 1e-15 up to z = 40, past which φ underflows.
+/// Past this, Mills' ratio is 1/z to twelve digits, and its fit would soon overflow.
+pub(crate) const MILLS_LIMIT: f64 = 1e6;
+
+/// Mills' ratio (1 − Φ(z))/φ(z) for z from 0 to [`MILLS_LIMIT`], by minimax fits of a ratio of polynomials: good to 5e-8 in f32
+/// and 4e-16 in f64.
 #[inline(always)]
-pub(crate) fn mills_ratio<T: Real, S: Simd>(simd: S, z: Vector<T, S>) -> Vector<T, S> {
-    const FIT: [f64; 22] = [
-        5.291304584267951e-09,
-        2.898413765798445e-08,
-        1.851799499854209e-08,
-        -1.8760474183786724e-07,
-        -3.59383848997846e-07,
-        6.633519990132202e-07,
-        2.5330812031357494e-06,
-        -1.5721689587837814e-06,
-        -1.4824342169677087e-05,
-        1.795754017674814e-06,
-        8.80893776133435e-05,
-        -4.783567242378159e-06,
-        -0.0005792679642142076,
-        0.000334244734601358,
-        0.004087855510410034,
-        -0.008722295291501803,
-        -0.01890045084967698,
-        0.1513917623135547,
-        -0.46754096299872416,
-        0.9704095548675624,
-        -1.5237709108199797,
-        1.8932190633084856,
+pub(crate) fn mills_ratios<T: Real, S: Simd, const K: usize>(
+    simd: S,
+    z: [Vector<T, S>; K],
+) -> [Vector<T, S>; K] {
+    const SHORT: &[[f64; 2]] = &[
+        [0.0, 0.014180601995442358],
+        [0.014180602615984361, 0.12638260664365975],
+        [0.12638232480489575, 0.5437292728176493],
+        [0.5295689098835284, 1.3163167487786884],
+        [1.1893847593022053, 1.746878907381975],
+        [1.2533141893345792, 1.0],
     ];
-    let inverse = splat::<T, S>(simd, 1.0) / (z + T::of(4.0));
-    polynomial::<T, S>(simd, &FIT, inverse.mul_add(T::of(-8.0), T::of(1.0))) * inverse
+    const LONG: &[[f64; 2]] = &[
+        [0.0, 4.892550713177738e-06],
+        [4.892550713177736e-06, 0.00012429823197070657],
+        [0.00012429823197071174, 0.0015665242670642023],
+        [0.0015616317163489625, 0.012626215745651623],
+        [0.012501917514002932, 0.07117385320594201],
+        [0.06962200656479886, 0.29065709738485157],
+        [0.27840377762866697, 0.865280307718666],
+        [0.7987325965788465, 1.844966285035602],
+        [1.5903243507265619, 2.6857528015820114],
+        [2.0109928071156427, 2.4024246734859807],
+        [1.2533141373154997, 1.0],
+    ];
+    let [mut ratios, below] =
+        polynomials::<T, S, 2, K>(simd, if size_of::<T>() == 4 { SHORT } else { LONG }, z);
+    for k in 0..K {
+        ratios[k] /= below[k];
+    }
+    ratios
 }

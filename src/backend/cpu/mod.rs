@@ -27,7 +27,6 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 pub(crate) use buffer::{Buffer, PARALLEL_WORK, Rows, for_each_part, with_scratch};
-use fearless_simd::Simd;
 use map::Flat;
 use pair::Pairs;
 use pair_back::PairsBack;

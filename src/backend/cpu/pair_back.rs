@@ -8,7 +8,7 @@ use fearless_simd::prelude::*;
 use super::buffer::{Buffer, for_each_part, with_scratch};
 use super::math::exp2_term;
 use super::pair::{ABREAST, Columns, DOTS, GAPS, PANEL, Pairs, SCALED_GAPS, Way, tile_len};
-use super::simd::{Isa, MAX_LANES, Real, Vector, load, splat, store, vectorized};
+use super::simd::{Isa, MAX_LANES, Real, Vector, four_sums, load, splat, store, vectorized};
 
 /// Groups of rows keep their own column sums, added in order, so the threads do not affect the result.
 const MAX_GROUPS: usize = 16;
@@ -33,23 +33,6 @@ struct Band<'a, T> {
     weight: &'a mut [T],
     /// Q for the columns in hand.
     shares: &'a mut [T],
-}
-
-/// The sums of four vectors.
-#[inline(always)]
-fn four_sums<T: Real, S: Simd>(vectors: [Vector<T, S>; ABREAST]) -> [T; ABREAST] {
-    let [a, b, c, d] = vectors;
-    if Vector::<T, S>::LEN < 4 {
-        return [a.reduce_sum(), b.reduce_sum(), c.reduce_sum(), d.reduce_sum()];
-    }
-    let ((ab_even, ab_odd), (cd_even, cd_odd)) = (a.deinterleave(b), c.deinterleave(d));
-    let (even, odd) = (ab_even + ab_odd).deinterleave(cd_even + cd_odd);
-    let (mut sums, mut left) = (even + odd, Vector::<T, S>::LEN);
-    while left > 4 {
-        let (even, odd) = sums.deinterleave(sums);
-        (sums, left) = (even + odd, left / 2);
-    }
-    [sums[0], sums[1], sums[2], sums[3]]
 }
 
 #[inline(always)]

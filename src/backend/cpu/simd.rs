@@ -33,8 +33,13 @@ impl Isa {
         Self { max_bits: isa.max_bits.min((count * size_of::<T>() * 8).next_power_of_two().max(256)), ..isa }
     }
 
+    /// The width of its vectors.
+    pub(crate) fn bits(self) -> usize {
+        vectorized!(self, simd => bits_of(simd))
+    }
+
     pub(crate) fn name(self) -> &'static str {
-        match vectorized!(self, simd => bits_of(simd)) {
+        match self.bits() {
             512 => "AVX-512",
             256 => "AVX2",
             _ if cfg!(target_arch = "x86_64") => "SSE2",
@@ -55,15 +60,19 @@ macro_rules! vectorized {
         let isa: $crate::backend::cpu::Isa = $isa;
         #[cfg(target_arch = "x86_64")]
         let result = if let (512.., Some($simd)) = (isa.max_bits, isa.level.as_avx512()) {
-            $simd.vectorize(#[inline(always)] || $work)
+            fearless_simd::Simd::vectorize($simd, #[inline(always)] || $work)
         } else if let (256.., Some($simd)) = (isa.max_bits, isa.level.as_avx2()) {
-            $simd.vectorize(#[inline(always)] || $work)
+            fearless_simd::Simd::vectorize($simd, #[inline(always)] || $work)
         } else {
             let $simd = isa.level.as_sse2().expect("SSE2 is part of x86-64");
-            $simd.vectorize(#[inline(always)] || $work)
+            fearless_simd::Simd::vectorize($simd, #[inline(always)] || $work)
         };
         #[cfg(not(target_arch = "x86_64"))]
-        let result = fearless_simd::dispatch!(isa.level, $simd => $work);
+        let result = fearless_simd::dispatch!(isa.level, $simd => {
+            // The dispatch has used it, even where the work is plain loops.
+            let _ = $simd;
+            $work
+        });
         result
     }};
 }
@@ -215,6 +224,23 @@ fn store_part<T: Real, S: Simd>(vector: Vector<T, S>, values: &mut [T], at: usiz
 pub(crate) fn head<T: Real, S: Simd>(simd: S, vector: Vector<T, S>, count: usize, fill: f64) -> Vector<T, S> {
     let places = Vector::<T, S>::from_fn(simd, |place| T::of(place as f64));
     places.simd_lt(T::of(count as u32 as f64)).select(vector, splat::<T, S>(simd, fill))
+}
+
+/// The sums of four vectors.
+#[inline(always)]
+pub(crate) fn four_sums<T: Real, S: Simd>(vectors: [Vector<T, S>; 4]) -> [T; 4] {
+    let [a, b, c, d] = vectors;
+    if Vector::<T, S>::LEN < 4 {
+        return [a.reduce_sum(), b.reduce_sum(), c.reduce_sum(), d.reduce_sum()];
+    }
+    let ((ab_even, ab_odd), (cd_even, cd_odd)) = (a.deinterleave(b), c.deinterleave(d));
+    let (even, odd) = (ab_even + ab_odd).deinterleave(cd_even + cd_odd);
+    let (mut sums, mut left) = (even + odd, Vector::<T, S>::LEN);
+    while left > 4 {
+        let (even, odd) = sums.deinterleave(sums);
+        (sums, left) = (even + odd, left / 2);
+    }
+    [sums[0], sums[1], sums[2], sums[3]]
 }
 
 /// Copies `from` into the start of `to`.

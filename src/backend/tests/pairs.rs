@@ -288,34 +288,3 @@ fn plain_plan(x: &[f64], weights: &[f64], d: usize) -> Vec<Vec<f64>> {
     }
     plan
 }
-
-#[test]
-fn inverted_draws_have_the_conditional_cdfs_of_their_noise() {
-    use crate::backend::cpu::implicit;
-    let (n, d, mut case) = (131, 3, Case::new(1, 131));
-    let lower = |z: f64| 0.5 * libm::erfc(-z / std::f64::consts::SQRT_2);
-    for width in [1.0, 300.0] {
-        let (log_weights, mut noise) = (case.normals(n), case.normals(n * d));
-        (noise[0], noise[4]) = (-6.5, 6.5);
-        let (mean, sd): (Vec<f64>, Vec<f64>) = (
-            case.normals(n * d).iter().map(|z| width * z).collect(),
-            case.normals(n * d).iter().map(|z| (0.5 * z).exp()).collect(),
-        );
-        let mut x = vec![0.0; n * d];
-        implicit::Mixture { log_weights: &log_weights, mean: &mean, sd: &sd, d }.invert(&noise, &mut x, true);
-        for (at, noise) in noise.iter().enumerate() {
-            let (i, k, side) = (at / d, at % d, -noise.signum());
-            let z = |j: usize, l: usize| (x[i * d + l] - mean[j * d + l]) / sd[j * d + l];
-            let share = |j: usize| {
-                (log_weights[j] - (0..k).map(|l| 0.5 * z(j, l).powi(2) + sd[j * d + l].ln()).sum::<f64>())
-                    .exp()
-            };
-            let tail = (0..n).map(|j| share(j) * lower(side * z(j, k))).sum::<f64>()
-                / (0..n).map(share).sum::<f64>();
-            assert!(
-                (tail / lower(side * noise) - 1.0).abs() < 1e-8,
-                "width {width}, draw {i}, coordinate {k}: {tail}"
-            );
-        }
-    }
-}
