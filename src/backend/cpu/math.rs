@@ -3,8 +3,6 @@
 use std::f64::consts::{LN_2, LOG2_E, TAU};
 
 use fearless_simd::prelude::*;
-#[cfg(target_arch = "x86_64")]
-use fearless_simd::{Avx512, f32x16};
 
 use super::simd::{Real, Vector, splat};
 use crate::graph::LOG_ZERO;
@@ -12,9 +10,6 @@ use crate::graph::LOG_ZERO;
 /// ln 2 in two parts, the first short enough that its product with an exponent is exact.
 const LN_2_HIGH: f64 = 0.693_145_751_953_125;
 const LN_2_LOW: f64 = 1.428_606_820_309_417_3e-6;
-
-/// Terms of the pair kernel stop falling at 2 to this power, so that products with them stay normal numbers.
-const SMALLEST_TERM: f64 = -100.0;
 
 #[inline(always)]
 pub(crate) fn polynomial<T: Real, S: Simd>(simd: S, coefficients: &[f64], x: Vector<T, S>) -> Vector<T, S> {
@@ -48,41 +43,6 @@ pub(crate) fn polynomials<T: Real, S: Simd, const P: usize, const K: usize>(
     }
     sums
 }
-
-/// 2^x for x below the overflow, for the pair kernel. In f32 it is good to 3e-6, about the rounding
-/// of a typical score, and exact at whole numbers.
-#[inline(always)]
-pub(crate) fn exp2_term<T: Real, S: Simd>(simd: S, x: Vector<T, S>) -> Vector<T, S> {
-    /// The minimax fit of (2^f − 1)/f on [−½, ½].
-    const SHORT_SERIES: [f64; 4] = [0.009_582_853_64, 0.055_906_425_9, 0.240_240_986, 0.693_124_193];
-    let x = x.max(T::of(SMALLEST_TERM));
-    #[cfg(target_arch = "x86_64")]
-    if let (16, Some(avx512)) = (Vector::<T, S>::LEN, simd.level().as_avx512()) {
-        let terms = exp2_avx512(avx512, f32x16::from_slice(avx512, bytemuck::cast_slice(x.as_slice())));
-        return Vector::<T, S>::from_slice(simd, bytemuck::cast_slice(terms.as_slice()));
-    }
-    let rounded = x + T::of(T::ROUNDER);
-    let (fraction, series) =
-        (x - (rounded - T::of(T::ROUNDER)), if size_of::<T>() == 4 { &SHORT_SERIES } else { T::EXP2_SERIES });
-    T::shift::<S>(polynomial::<T, S>(simd, series, fraction).mul_add(fraction, T::of(1.0)), rounded)
-}
-
-#[cfg(target_arch = "x86_64")]
-fearless_simd::kernel!(
-    /// AVX-512 has one instruction for the fraction above the floor, and one to scale by that floor.
-    #[inline(always)]
-    fn exp2_avx512(avx512: Avx512, x: f32x16<Avx512>) -> f32x16<Avx512> {
-        use std::arch::x86_64::{
-            _MM_FROUND_NO_EXC, _MM_FROUND_TO_NEG_INF, _mm512_reduce_ps, _mm512_scalef_ps,
-        };
-        /// The minimax fit of 2^f on [0, 1].
-        const SERIES: [f64; 5] = [0.013_426_682_8, 0.052_242_477, 0.241_280_203, 0.693_044_845, 1.0];
-        let fraction =
-            _mm512_reduce_ps::<{ _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC }>(x.into()).simd_into(avx512);
-        _mm512_scalef_ps(polynomial::<f32, Avx512>(avx512, &SERIES, fraction).into(), x.into())
-            .simd_into(avx512)
-    }
-);
 
 /// exp(x), and exp(x) − 1 where |x| < 0.34. The result is never 0, and in f32 it saturates as the shaders' does.
 #[inline(always)]

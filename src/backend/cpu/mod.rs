@@ -1,6 +1,7 @@
 //! The CPU back end: the shaders' kernels under the same names, with SIMD and threads.
 //! In f64 it runs the host's levels too, and is the oracle for everything else.
 
+mod band;
 mod blocks;
 mod buffer;
 mod draw;
@@ -14,25 +15,29 @@ pub(crate) mod noise;
 mod normal;
 mod pair;
 mod pair_back;
+mod pair_few;
+mod pair_low;
 mod pair_plain;
 mod registers;
 mod rows;
 mod samplers;
+mod scores;
 pub(crate) mod simd;
 mod small;
 mod stein;
 pub(super) mod substeps;
+pub(crate) mod term;
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 pub(crate) use buffer::{Buffer, PARALLEL_WORK, Rows, for_each_part, with_scratch};
 use map::Flat;
-use pair::Pairs;
 use pair_back::PairsBack;
 pub(crate) use registers::Compiled;
 use registers::{Arg, Place, Task};
 use rows::View;
+use scores::Pairs;
 use simd::vectorized;
 pub(crate) use simd::{Isa, Real, convert};
 

@@ -2,8 +2,8 @@
 //! and is what the tuned kernels are tested against.
 
 use super::buffer::{Rows, with_scratch};
-use super::pair::Pairs;
 use super::pair_back::PairsBack;
+use super::scores::Pairs;
 use super::simd::Real;
 use crate::graph::LOG_ZERO;
 

@@ -78,6 +78,24 @@ macro_rules! vectorized {
 }
 pub(crate) use vectorized;
 
+/// Evaluates `$work` in a function of its own. Within a large one, the compiler keeps an inner loop's
+/// pointers in memory, and stops inlining the small functions that remove its bounds checks.
+macro_rules! apart {
+    ($simd:ident, $work:expr) => {
+        $crate::backend::cpu::simd::call_apart(
+            $simd,
+            #[inline(always)]
+            || $work,
+        )
+    };
+}
+pub(crate) use apart;
+
+#[inline(never)]
+pub(crate) fn call_apart<S: Simd, R>(simd: S, work: impl FnOnce() -> R) -> R {
+    simd.vectorize(work)
+}
+
 pub(crate) type Vector<T, S> = <T as Real>::Vector<S>;
 
 /// f32 for speed; f64 for the host's levels, and as the oracle.
