@@ -185,6 +185,10 @@ impl Case {
             "{name}: threads change the result"
         );
         agree(&format!("{name} on the CPU"), &single, &oracle, options);
+        // Only on request, as under emulation: a missing adapter is a failure.
+        if std::env::var("VMPF_TEST_KERNELS").is_ok_and(|kernels| kernels == "cpu") {
+            return oracle;
+        }
         for (tuning, gpu) in GPUS.iter().take(options.gpus) {
             let capacity = Capacity { lanes: self.frame.lanes, rows: self.frame.rows, ..Capacity::default() };
             let mut machine = GpuMachine::new(gpu, &prepared.code, capacity).unwrap();

@@ -53,7 +53,7 @@ impl<T: Real> Band<'_, T> {
         let (height, columns) = (R * len, pairs.columns::<WAY>(first, d));
         let (left, right) = self.shares[place * rows..].split_at_mut(2 * rows);
         let ((a, b), (c, e)) = (left.split_at_mut(rows), right.split_at_mut(rows));
-        let (mut outs, mut totals) =
+        let (outs, mut totals) =
             ([a, &mut b[..rows], c, &mut e[..rows]], [splat::<T, S>(simd, 0.0); ABREAST]);
         let (shifts, weights, mut top, mut at) = (&self.shift[..rows], &self.weight[..rows], 0, 0);
         while top + height <= rows {

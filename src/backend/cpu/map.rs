@@ -26,18 +26,26 @@ pub(super) fn map<T: Real>(func: Func, args: [Flat<'_, T>; 3], rows: Rows, out: 
     });
 }
 
+/// The length of `out` is a multiple of `MAX_LANES`.
 #[inline(always)]
 pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: &[T], out: &mut [T]) {
     let len = Vector::<T, S>::LEN;
     let (zero, one) = (splat::<T, S>(simd, 0.0), splat::<T, S>(simd, 1.0));
+    let (out, rest) = out.as_chunks_mut::<MAX_LANES>();
+    debug_assert!(rest.is_empty());
+    let (a, b, c) =
+        (a.as_chunks::<MAX_LANES>().0, b.as_chunks::<MAX_LANES>().0, c.as_chunks::<MAX_LANES>().0);
     let (a, b, c) = (&a[..out.len()], &b[..out.len()], &c[..out.len()]);
     macro_rules! each {
         (|$a:pat_param, $b:pat_param, $c:pat_param| $value:expr) => {
-            for index in 0..out.len() / len {
-                let at = index * len;
-                let ($a, $b, $c) = (load(simd, a, at), load(simd, b, at), load(simd, c, at));
-                let value: Vector<T, S> = $value;
-                value.store_slice(&mut out[at..at + len]);
+            for index in 0..out.len() {
+                for v in 0..MAX_LANES / len {
+                    let at = v * len;
+                    let ($a, $b, $c) =
+                        (load(simd, &a[index], at), load(simd, &b[index], at), load(simd, &c[index], at));
+                    let value: Vector<T, S> = $value;
+                    value.store_slice(&mut out[index][at..at + len]);
+                }
             }
         };
     }
@@ -88,8 +96,13 @@ pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: 
 }
 
 #[inline(never)]
-fn one_by_one<T: Real>(a: &[T], b: &[T], out: &mut [T], function: fn(f64, f64) -> f64) {
-    for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
+fn one_by_one<T: Real>(
+    a: &[[T; MAX_LANES]],
+    b: &[[T; MAX_LANES]],
+    out: &mut [[T; MAX_LANES]],
+    function: fn(f64, f64) -> f64,
+) {
+    for ((out, a), b) in out.as_flattened_mut().iter_mut().zip(a.as_flattened()).zip(b.as_flattened()) {
         *out = T::of(function(a.get(), b.get()));
     }
 }

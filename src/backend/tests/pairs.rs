@@ -147,6 +147,20 @@ fn the_cpu_agrees_at_every_small_size() {
 }
 
 #[test]
+fn the_cpu_agrees_where_rows_and_columns_are_only_partly_near_the_centre() {
+    // Some tiles are near and some not, and some columns' terms can underflow. Raised biases come near the overflow.
+    for (n, d) in [(257, 1), (259, 2), (258, 3), (301, 4), (263, 6), (130, 13)] {
+        for (centre, width, raised) in [(0.0, 1.0, 0.0), (0.0, 3.5, 0.0), (5.5, 0.5, 32.0), (2.0, 2.0, -30.0)]
+        {
+            let cloud = Cloud { centre: centre / (d as f64).sqrt(), width, distance: 0.0 };
+            let mut mixture = Mixture::new(1, n, d, false, cloud);
+            mixture.case.values[1].1.iter_mut().for_each(|bias| *bias = f64::from(*bias as f32 + raised));
+            mixture.check(&format!("{n} × {d}, {cloud:?}"), None, Check { gpus: 0, ..PAIR });
+        }
+    }
+}
+
+#[test]
 fn the_pair_kernel_agrees_far_from_zero_and_thousands_of_sds_wide() {
     for cloud in [
         Cloud { centre: 1e5, ..ORDINARY },
