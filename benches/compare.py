@@ -1,6 +1,6 @@
 """Times vmpf beside the JAX baseline and other packages, and prints the speed tables of docs/performance.md.
 
-    benches/compare [--devices cpu,gpu] [--only TEXT] [--rounds 3] [--keops]
+    benches/compare [--devices cpu,gpu] [--only TEXT]... [--simd-bits 256] [--rounds 3] [--keops] [--no-peers]
 
 Each cell is the best of several rounds, taken in turn so that a noisy machine treats all alike. A round
 is the median of whole runs after a warm-up. The rows on exchange rates, music and cholera need VMPF_DATA
@@ -9,12 +9,16 @@ to name a folder with their data (docs/paper.md says where to get them).
 
 import argparse
 import json
+import os
 import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 from peers import BASELINE, DATA, ROOT, print_table, run
+
+# XLA's names for the instruction sets that VMPF_SIMD_BITS chooses.
+XLA_ISA = {128: "SSE4_2", 256: "AVX2", 512: "AVX512"}
 
 
 @dataclass(frozen=True)
@@ -105,19 +109,26 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--vmpf", default=str(ROOT / "target" / "release" / "vmpf"), help="the binary to time")
     parser.add_argument("--devices", type=lambda text: text.split(","), default=["gpu", "cpu"])
-    parser.add_argument("--only", default="", help="run the rows that have this text in their title")
+    parser.add_argument("--only", action="append", help="run the rows that have this text in their title; repeatable")
+    parser.add_argument("--simd-bits", type=int, choices=XLA_ISA, help="cap both sides' vectors on x86: 256 is AVX2")
+    parser.add_argument("--no-peers", action="store_true", help="leave out the table of other packages")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--keops", action="store_true", help="time KeOps on the N × N sums too")
     args = parser.parse_args()
+    only = args.only or [""]
+    if args.simd_bits:
+        os.environ["VMPF_SIMD_BITS"] = str(args.simd_bits)
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa={XLA_ISA[args.simd_bits]}".strip()
     header = ["Job", "JAX", *(f"`--device {device}`" for device in args.devices), *["KeOps, sums alone"] * args.keops]
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     with tempfile.TemporaryDirectory() as scratch:
         for job in JOBS:
-            if args.only in job.title() and set(args.devices) & set(job.targets):
+            if any(text in job.title() for text in only) and set(args.devices) & set(job.targets):
                 files = files_of(job, Path(scratch))
                 cells = row(job, files, args) if files[1].exists() else [job.title(), "not run: set VMPF_DATA"]
                 print(f"| {' | '.join(cells)} |", flush=True)
-    print_table(args.vmpf, args.only, args.rounds)
+    if not args.no_peers:
+        print_table(args.vmpf, only, args.rounds)
 
 
 if __name__ == "__main__":

@@ -108,8 +108,8 @@ ROWS: dict[str, Callable[[str, int], list[str]]] = {
 }
 
 
-def print_table(binary: str, only: str, rounds: int) -> None:
-    titles = [title for title in ROWS if only in title]
+def print_table(binary: str, only: list[str], rounds: int) -> None:
+    titles = [title for title in ROWS if any(text in title for text in only)]
     if titles:
         print("\n| Job | Peer | `vmpf` |\n|---|---|---|")
     for title in titles:
