@@ -36,6 +36,7 @@ impl<T: Real, const ADDS_OUTER: bool> Product<'_, T, ADDS_OUTER> {
             *left = &values[(rows.start + r).min(rows.end - 1) * stride..][..self.inner];
         }
         let (mut right_at, mut left_at) = (column, rows.start);
+        #[expect(clippy::needless_range_loop, reason = "it indexes each row of `left`")]
         for k in 0..self.inner {
             let vectors = &self.right[right_at..right_at + WIDE * len];
             let factors = if ADDS_OUTER { &values[left_at..left_at + TALL] } else { &[] };

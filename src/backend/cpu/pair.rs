@@ -85,8 +85,8 @@ impl<T: Real> Pairs<'_, T> {
             let sums = if is_shifted {
                 let before = shift;
                 for column in scores.chunks_exact(R * len) {
-                    for r in 0..R {
-                        shift[r] = load(simd, column, r * len).max(shift[r]);
+                    for (r, shift) in shift.iter_mut().enumerate() {
+                        *shift = load(simd, column, r * len).max(*shift);
                     }
                 }
                 for r in (0..R).filter(|_| first > 0) {
