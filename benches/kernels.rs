@@ -30,7 +30,7 @@ use private::{backend, error, graph, keyword, limits, random, run, settings};
 use rand_distr::{Distribution, StandardNormal};
 
 use backend::cpu::{Compiled, Cpu};
-use backend::gpu::{Capacity, Gpu, GpuMachine};
+use backend::gpu::{Capacity, Gpu, GpuMachine, Surroundings};
 use backend::{Frame, Interpreter, Machine};
 use graph::code::{Code, Request};
 use graph::{Graph, Id, Input, Level, Reach};
@@ -135,7 +135,7 @@ fn measure(criterion: &mut Criterion, kernel: &Kernel, gpu: &Arc<Gpu>) -> error:
 }
 
 fn main() -> error::Result<()> {
-    let (gpu, second) = (Arc::new(Gpu::open(None)?), Duration::from_secs(1));
+    let (gpu, second) = (Arc::new(Gpu::open(None, &Surroundings::of_process(1)?)?), Duration::from_secs(1));
     match std::env::args().skip(1).find(|argument| !argument.starts_with('-')).as_deref() {
         Some("ceiling") => return tables::ceiling::print(&gpu),
         Some("host") => {

@@ -1,8 +1,10 @@
 // The pair kernel for `ipf`, where row i meets only the columns i + shift mod N, for the shifts in
 // the range. It is the forward pass, or with BACK the adjoint by rows, or with BY_COLUMNS too by
 // columns. A thread takes one row or column; its partners count if they are in the other part.
+// The results are those of pair.wgsl and pair_back.wgsl.
 
 #include "shared/job.wgsl"
+#include "shared/scores.wgsl"
 
 @group(0) @binding(1) var<storage, read> shifts: array<u32>;
 @group(0) @binding(2) var<storage, read> points: array<f32>;
@@ -26,7 +28,7 @@ fn precision_of(column: u32, k: u32) -> f32 {
 }
 
 fn score_of(row: u32, column: u32) -> f32 {
-    var score = biases[column];
+    var score = biases[column] + select(0.0, lift_of(state[row]), BACK == 1u);
     for (var k = 0u; k < D; k++) {
         let gap = gap_of(row, column, k);
         score -= gap * precision_of(column, k) * gap;
@@ -38,10 +40,8 @@ fn score_of(row: u32, column: u32) -> f32 {
 fn meet(own: u32, row: u32, column: u32) {
     let score = score_of(row, column);
 #if BACK
-    let share = weights[row] * exp2(min(score - state[row], 1.0));
-#if BY_COLUMNS
+    let share = select(1.0, weights[row], BY_COLUMNS == 1u) * exp2(min(score, 0.0));
     sums[D * job.stride + own] += share;
-#endif
     for (var k = 0u; k < D; k++) {
         let gap = gap_of(row, column, k);
 #if BY_COLUMNS
@@ -67,7 +67,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lo
         return;
     }
     if job.resumes == 0u {
-        for (var k = 0u; k < WIDTH; k++) {
+        for (var k = BY_COLUMNS * D; k < OUTPUT_WIDTH; k++) {
             sums[k * job.stride + own] = select(0.0, LOG_ZERO, BACK == 0u && k == 0u);
         }
     }

@@ -1,4 +1,4 @@
-// Joins the splits of the pair kernel: (shift, sum) pairs with SHIFTED, else plain sums.
+// Joins the splits of the pair kernel: (shift, sum) pairs with SHIFTED, else plain sums from coordinate FIRST on.
 
 #include "shared/job.wgsl"
 
@@ -23,7 +23,7 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lo
     merged[row] = peak;
     merged[job.stride + row] = sum;
 #else
-    for (var k = 0u; k < WIDTH; k++) {
+    for (var k = FIRST; k < WIDTH; k++) {
         var sum = 0.0;
         for (var split = 0u; split < job.splits; split++) {
             sum += splits[(split * WIDTH + k) * job.stride + row];

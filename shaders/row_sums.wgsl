@@ -1,7 +1,8 @@
 // For each block of BLOCK rows in the range: Σ_r right[r][o], or with OUTER Σ_r left[r][i]·right[r][o].
-// Blocks do not cross lanes. A thread takes a tile of TILE × TILE sums.
+// Blocks do not cross lanes. A team of threads takes a tile of TILE × TILE sums.
 
 #include "shared/job.wgsl"
+#include "shared/team.wgsl"
 
 @group(0) @binding(1) var<storage, read> left: array<f32>;
 @group(0) @binding(2) var<storage, read> right: array<f32>;
@@ -12,12 +13,10 @@ const TILES = (LEFT + TILE - 1u) / TILE * RIGHT_TILES;
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) local: u32) {
-    let index = thread_index(group, local);
+    let index = thread_index(group, local) / TEAM;
     let block = job.range_start + index / TILES;
     let blocks = ceil_div(job.rows, BLOCK);
-    if block >= min(job.range_end, job.lanes * blocks) {
-        return;
-    }
+    let is_live = block < min(job.range_end, job.lanes * blocks);
     let first_i = index % TILES / RIGHT_TILES * TILE;
     let first_o = index % RIGHT_TILES * TILE;
     let lane_start = block / blocks * job.rows;
@@ -27,7 +26,8 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lo
     var sum_{i}_{o} = 0.0;
 #endfor
 #endfor
-    for (var row = start; row < min(start + BLOCK, lane_start + job.rows); row++) {
+    let end = select(0u, min(start + BLOCK, lane_start + job.rows), is_live);
+    for (var row = start + local % TEAM; row < end; row += TEAM) {
 #for o in TILE
         let right_{o} = right[min(first_o + {o}u, RIGHT - 1u) * job.stride + row];
 #endfor
@@ -42,8 +42,22 @@ fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) lo
 #endfor
 #endfor
     }
+#if HAS_TEAM
 #for i in TILE
 #for o in TILE
+    parts[({i}u * TILE + {o}u) * THREADS + local] = sum_{i}_{o};
+#endfor
+#endfor
+    join_team(local);
+#endif
+    if !is_live || local % TEAM > 0u {
+        return;
+    }
+#for i in TILE
+#for o in TILE
+#if HAS_TEAM
+    sum_{i}_{o} = parts[({i}u * TILE + {o}u) * THREADS + local];
+#endif
     if first_i + {i}u < LEFT && first_o + {o}u < RIGHT {
         block_sums[((block - job.range_start) * LEFT + first_i + {i}u) * RIGHT + first_o + {o}u] = sum_{i}_{o};
     }

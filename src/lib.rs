@@ -48,7 +48,7 @@
 //! The default feature `cli` builds the `vmpf` command; a library user can turn it off. The feature
 //! `report`, which `cli` turns on, adds the module `report`: tables, plots and the gallery.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod backend;
 mod data;

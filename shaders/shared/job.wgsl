@@ -27,6 +27,8 @@ struct Job {
     stream: u32,
     // A draw's identity, under the number of its substep.
     draw: u32,
+    // Counts the runs of segments, from 1.
+    serial: u32,
 }
 
 @group(0) @binding(0) var<uniform> job: Job;

@@ -4,6 +4,8 @@ pub(crate) mod cpu;
 pub(crate) mod gpu;
 #[cfg(test)]
 mod tests;
+#[cfg(any(test, feature = "report"))]
+pub(crate) mod trial;
 
 use std::ops::Range;
 

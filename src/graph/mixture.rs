@@ -85,6 +85,19 @@ impl Graph {
         vec![x, bias, self.mul(mean, precision), self.scale(squares, -0.5)]
     }
 
+    /// The adjoints of `[x, b, m, h?]`, from a forward pass that need not have had the very same operands.
+    #[cfg(test)]
+    pub(crate) fn mixture_adjoints(
+        &mut self,
+        operands: &[Id],
+        reach: Reach,
+        state: Id,
+        adjoint: Id,
+    ) -> Vec<Id> {
+        let shares = self.custom_back(Rule::Mixture(reach), &[&[state, state], operands].concat(), adjoint);
+        shares.into_iter().map(|(_, share)| share).collect()
+    }
+
     /// Gives draws `x` from a diagonal mixture their implicit reparameterization gradient.
     pub(crate) fn implicit(&mut self, x: Id, log_weights: Id, mean: Id, sd: Id) -> Id {
         let held = self.hold(x);

@@ -353,8 +353,7 @@ impl Builder<'_> {
 }
 
 /// The values of the forward pass that the backward pass should be given. The pair kernel's operands
-/// are among them because its adjoint needs the very same bits, or far from every component P_ij
-/// would not sum to 1.
+/// are among them because far from every component their last bits decide which one has all of a row.
 fn worth_keeping(graph: &Graph, outputs: &[Id], keeps_more: bool) -> BTreeSet<Id> {
     let mut kept = BTreeSet::new();
     for id in graph

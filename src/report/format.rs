@@ -51,17 +51,19 @@ pub fn counted(count: impl Into<u64>, noun: &str) -> String {
 }
 
 /// Lines of text in columns, of which the first `left` are flush left and the others flush right.
-pub fn aligned<const N: usize>(left: usize, rows: &[[String; N]]) -> String {
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).enumerate().map(|(column, (text, width))| {
+pub fn aligned(left: usize, rows: &[impl AsRef<[String]>]) -> String {
+    let columns = rows.first().map_or(0, |row| row.as_ref().len());
+    let widest =
+        |column: usize| rows.iter().map(|row| row.as_ref()[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..columns).map(widest).collect();
+    let line = |row: &[String]| {
+        let cells = row.iter().zip(&widths).enumerate().map(|(column, (text, width))| {
             let padding = " ".repeat(width - text.chars().count());
             if column < left { format!("{text}{padding}") } else { format!("{padding}{text}") }
         });
         format!("{}\n", cells.collect::<Vec<_>>().join("  ").trim_end())
     };
-    rows.iter().map(line).collect()
+    rows.iter().map(|row| line(row.as_ref())).collect()
 }
 
 pub(super) fn describe(shape: &[usize], values: &[f64]) -> String {

@@ -21,6 +21,7 @@
 //! Column names and JSON keys are kept from release to release, and more may join them. The wording of
 //! text and the look of plots may change.
 
+mod device;
 mod estimate;
 mod fit;
 mod format;
@@ -41,8 +42,11 @@ pub use table::{Cell, Table};
 /// What only the `vmpf` command needs. This is not part of the API: it may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use super::device::{check_kernels, take_traffic, tune, tuning_of};
     pub use super::format::{aligned, counted, duration, megabytes, nats, rounded};
     pub use super::plot::{Speed, SpeedColumn, job_speed, machine_speed};
     pub use super::states::StreamTable;
     pub use super::table::write_csv_row;
+    pub use crate::backend::gpu::{Traffic, is_device_panic};
+    pub use crate::backend::trial::{Verdict, tune::Attempt};
 }

@@ -1,16 +1,14 @@
 //! The devices and threads that filters run on.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use crate::backend::cpu::Isa;
-use crate::backend::gpu::{self, Adapter, Gpu};
+use crate::backend::gpu::{self, Adapter, Gpu, Surroundings};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::settings::{Device, Precision};
 
 const MAX_THREADS: usize = 1024;
-/// The work in a step, in operations on one number, from which `auto` prefers a hardware GPU.
-/// It takes the CPU about a millisecond, several times a round trip to the device.
-const GPU_STEP_WORK: f64 = 1e7;
 
 /// How to set up an [`Engine`].
 #[derive(Clone, Debug, Default)]
@@ -32,10 +30,12 @@ pub struct Engine(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     device: Device,
-    threads: usize,
     /// Both are made on first need: a small job starts no thread and opens no driver.
     pool: OnceLock<Result<rayon::ThreadPool>>,
     gpu: OnceLock<Option<Arc<Gpu>>>,
+    surroundings: Surroundings,
+    /// `auto` has tried the GPU, and will not again.
+    has_gpu_failed: AtomicBool,
 }
 
 impl Engine {
@@ -49,6 +49,7 @@ impl Engine {
         if let Some(threads) = options.threads.filter(|threads| !(1..=MAX_THREADS).contains(threads)) {
             fail!(Usage, "the setting `threads` must be from 1 to {MAX_THREADS}, not {threads}");
         }
+        let surroundings = Surroundings::of_process(options.threads.unwrap_or_else(available_threads))?;
         let gpu = match (options.device, options.adapter.as_deref()) {
             (Device::Cpu, Some(_)) => {
                 fail!(
@@ -57,28 +58,37 @@ impl Engine {
                 )
             }
             (Device::Cpu | Device::Auto, None) => None,
-            (_, name) => Some(Gpu::open(name)?),
+            (_, name) => Some(Gpu::open(name, &surroundings)?),
         };
-        Ok(Self::assemble(options.device, options.threads, gpu))
+        Ok(Self::assemble(options.device, surroundings, gpu))
     }
 
     /// An engine on the caller's own device, which needs no more than wgpu's default limits.
     /// The device's error and loss callbacks are left as they are.
     pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Result<Self> {
-        Ok(Self::with_gpu(Gpu::new(device, queue)?))
+        Ok(Self::with_gpu(Gpu::new(device, queue, &Surroundings::of_process(available_threads())?)?))
     }
 
     pub(crate) fn with_gpu(gpu: Gpu) -> Self {
-        Self::assemble(Device::Gpu, None, Some(gpu))
+        Self::assemble(
+            Device::Gpu,
+            Surroundings { threads: available_threads(), ..Surroundings::default() },
+            Some(gpu),
+        )
     }
 
-    fn assemble(device: Device, threads: Option<usize>, gpu: Option<Gpu>) -> Self {
-        let threads = threads.unwrap_or_else(available_threads);
+    pub(crate) fn assemble(device: Device, surroundings: Surroundings, gpu: Option<Gpu>) -> Self {
         let (device, gpu) = match gpu {
             Some(gpu) => (Device::Gpu, OnceLock::from(Some(Arc::new(gpu)))),
             None => (device, OnceLock::new()),
         };
-        Self(Arc::new(Shared { device, threads, pool: OnceLock::new(), gpu }))
+        Self(Arc::new(Shared {
+            device,
+            pool: OnceLock::new(),
+            gpu,
+            surroundings,
+            has_gpu_failed: AtomicBool::new(false),
+        }))
     }
 
     /// This machine's adapters, the preferred one first.
@@ -96,7 +106,7 @@ impl Engine {
         if self.0.device == Device::Cpu {
             self.clone()
         } else {
-            Self::assemble(Device::Cpu, Some(self.0.threads), None)
+            Self::assemble(Device::Cpu, self.0.surroundings.clone(), None)
         }
     }
 
@@ -105,7 +115,7 @@ impl Engine {
     }
 
     pub(crate) fn threads(&self) -> usize {
-        self.0.threads
+        self.0.surroundings.threads
     }
 
     pub(crate) fn check_precision(&self, precision: Precision) -> Result<()> {
@@ -118,17 +128,38 @@ impl Engine {
         Ok(())
     }
 
-    /// The GPU for a job with this much work in a step, or `None` for the CPU.
-    pub(crate) fn gpu_for(&self, step_work: f64, precision: Precision) -> Option<Arc<Gpu>> {
+    /// The GPU for a job, or `None` for the CPU. `auto` takes hardware if it `pays`.
+    pub(crate) fn gpu_for(&self, pays: bool, precision: Precision) -> Option<Arc<Gpu>> {
         let wanted = match self.0.device {
-            Device::Auto => precision != Precision::F64 && step_work >= GPU_STEP_WORK,
+            Device::Auto => pays && precision != Precision::F64 && !self.has_gpu_failed(),
             device => device == Device::Gpu,
         };
-        wanted.then(|| self.0.gpu.get_or_init(|| Gpu::open_hardware().map(Arc::new)).clone()).flatten()
+        let open = || {
+            Gpu::open_hardware(&self.0.surroundings)?.inspect_err(|_| self.give_up_gpu()).ok().map(Arc::new)
+        };
+        wanted.then(|| self.0.gpu.get_or_init(open).clone()).flatten()
+    }
+
+    /// The GPU, if it has been opened.
+    #[cfg(any(test, feature = "report"))]
+    pub(crate) fn open_gpu(&self) -> Option<&Gpu> {
+        self.0.gpu.get()?.as_deref()
+    }
+
+    pub(crate) fn give_up_gpu(&self) {
+        self.0.has_gpu_failed.store(true, Ordering::Relaxed);
+    }
+
+    fn has_gpu_failed(&self) -> bool {
+        self.0.has_gpu_failed.load(Ordering::Relaxed)
     }
 
     pub(crate) fn describe(&self, gpu: Option<&Gpu>) -> String {
-        gpu.map_or_else(|| describe_cpu(self.0.threads), |gpu| format!("gpu ({})", gpu.name()))
+        match gpu {
+            Some(gpu) => format!("gpu ({})", gpu.name()),
+            None if self.has_gpu_failed() => describe_cpu(self.threads()).replace(')', "; the GPU failed)"),
+            None => describe_cpu(self.threads()),
+        }
     }
 
     /// Runs `work` in the engine's thread pool if `parallel`, and else on this thread.
@@ -141,10 +172,10 @@ impl Engine {
             return work();
         }
         let pool = self.0.pool.get_or_init(|| {
-            rayon::ThreadPoolBuilder::new().num_threads(self.0.threads).build().map_err(|cause| {
+            rayon::ThreadPoolBuilder::new().num_threads(self.threads()).build().map_err(|cause| {
                 Error::new(
                     ErrorKind::Limit,
-                    format!("cannot start {} threads ({cause}): lower the setting `threads`", self.0.threads),
+                    format!("cannot start {} threads ({cause}): lower the setting `threads`", self.threads()),
                 )
             })
         });

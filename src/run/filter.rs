@@ -8,7 +8,7 @@ use super::engine::Engine;
 use super::estimate::{self, Estimate};
 use super::job::Job;
 use super::pilot::Chosen;
-use super::placement::Placement;
+use super::placement::{Placement, Workload};
 use super::precision::RoundingTest;
 use super::review::Adviser;
 use crate::data::Data;
@@ -34,6 +34,10 @@ pub struct Filter {
     pub(crate) plan: Option<Arc<Plan>>,
     pub(super) kalman: Option<Box<Kalman>>,
     runner: Option<Box<dyn Runner>>,
+    /// Whether the runner's first job was offered a GPU.
+    was_offered_gpu: bool,
+    /// About how many jobs it will be given, which `Device::Auto` weighs against a GPU's start.
+    expected_jobs: usize,
     jobs: u64,
     rounding: RoundingTest,
     /// What `Method::Auto` has chosen at these parameters.
@@ -127,10 +131,16 @@ impl Filter {
             plan,
             kalman,
             runner: None,
+            was_offered_gpu: false,
+            expected_jobs: 1,
             jobs: 0,
             rounding: RoundingTest::new(data),
             chosen: None,
         })
+    }
+
+    pub(crate) fn expecting(self, jobs: usize) -> Self {
+        Self { expected_jobs: jobs, ..self }
     }
 
     pub(crate) fn has_gaps(&self) -> bool {
@@ -292,21 +302,8 @@ impl Filter {
         sets_are_replicates: bool,
     ) -> Result<Vec<Outcome>> {
         let Some(plan) = &self.plan else { fail!(Usage, "`kalman` has no particles") };
-        let gpu = Placement::device_for(
-            &self.engine,
-            plan,
-            sets.len().saturating_mul(sequences.len()).saturating_mul(replicates),
-        );
-        let runner =
-            match self.runner.take().filter(|runner| runner.placement().gpu.is_some() == gpu.is_some()) {
-                Some(runner) => runner,
-                None if self.settings.precision == Precision::F64 => {
-                    Box::new(Batch::<f64>::new(Placement::new(&self.engine, gpu, plan)?))
-                }
-                None => Box::new(Batch::<f32>::new(Placement::new(&self.engine, gpu, plan)?)),
-            };
         self.jobs += 1;
-        self.runner.insert(runner).run(&Job {
+        let job = Job {
             number: self.jobs,
             data: &self.data,
             sets,
@@ -317,6 +314,24 @@ impl Filter {
             sets_are_replicates,
             // A fit is only judged at its end.
             watched: (!sets_are_replicates).then_some(self.rounding.sequences),
-        })
+        };
+        let workload = Workload {
+            lanes: sets.len().saturating_mul(sequences.len()).saturating_mul(replicates),
+            steps: self.expected_jobs * self.data.steps().div_ceil(self.data.sequences()),
+        };
+        let is_offered_gpu = Placement::device_for(&self.engine, plan, workload).is_some();
+        if let Some(runner) = self.runner.as_mut().filter(|_| is_offered_gpu == self.was_offered_gpu) {
+            return runner.run(&job);
+        }
+        self.runner = None;
+        let (runner, outcomes) = Placement::start(&self.engine, plan, workload, |placement| {
+            let mut runner: Box<dyn Runner> = match self.settings.precision {
+                Precision::F64 => Box::new(Batch::<f64>::new(placement)),
+                _ => Box::new(Batch::<f32>::new(placement)),
+            };
+            runner.run(&job).map(|outcomes| (runner, outcomes))
+        })?;
+        (self.runner, self.was_offered_gpu) = (Some(runner), is_offered_gpu);
+        Ok(outcomes)
     }
 }

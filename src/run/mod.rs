@@ -7,6 +7,8 @@ pub(crate) mod engine;
 pub(crate) mod estimate;
 pub(crate) mod feeds;
 pub(crate) mod filter;
+#[cfg(test)]
+mod hardware_tests;
 mod job;
 mod pareto;
 pub(crate) mod pilot;

@@ -6,29 +6,66 @@ use super::engine::Engine;
 use crate::backend::cpu::{Cpu, PARALLEL_WORK};
 use crate::backend::gpu::{Capacity, Gpu, GpuMachine};
 use crate::backend::{Machine, Real};
-use crate::error::{Result, fail};
+use crate::error::{ErrorKind, Result, fail};
 use crate::graph::Level;
 use crate::host::problem::Problem;
 use crate::method::plan::{Backward, Needs, Plan};
+use crate::settings::{Device, Method};
 
 /// A tape of at most this many numbers stays in the cache, where keeping a value beats computing it again.
 const SMALL_TAPE: usize = 1 << 22;
 /// The host's weights and their logs, draws, ancestors and adjoints.
 const HOST_BYTES_PER_PARTICLE: f64 = 48.0;
 
+/// What `auto` supposes of a laptop, whatever the machine, so that its choice depends on the job alone.
+/// The rates are in operations on one number, each second.
+const CPU_RATE: f64 = 2e10;
+const GPU_RATE: f64 = 2e11;
+const START_SECONDS: f64 = 0.5;
+const ROUND_TRIP_SECONDS: f64 = 1e-3;
+const SECONDS_TO_MOVE_A_NUMBER: f64 = 1e-9;
+/// The iterations of a transport plan, each of which is a round trip.
+const TRANSPORT_TRIPS: f64 = 20.0;
+/// How many times as fast a GPU's step must promise to be.
+const LEAST_GAIN: f64 = 1.5;
+
+/// All that a plan is expected to be asked for.
+#[derive(Clone, Copy)]
+pub(crate) struct Workload {
+    /// At a time.
+    pub(crate) lanes: usize,
+    /// One after another, over all calls.
+    pub(crate) steps: usize,
+}
+
+impl Workload {
+    /// Whether a hardware GPU would finish it sooner, start-up included. The host's own work is the same for both.
+    fn pays_for_a_gpu(self, plan: &Plan) -> bool {
+        let (lanes, has_backward) = (self.lanes as f64, plan.needs.backward != Backward::None);
+        let work = plan.lane_work().total * lanes;
+        let passes = if has_backward { 2.0 } else { 1.0 };
+        let trips = passes * if plan.settings.method == Method::Dpf { TRANSPORT_TRIPS } else { 1.0 };
+        // Ancestors and weights go up, and weights come down. A tape goes both ways.
+        let moved = 3 + if has_backward { 2 * plan.tape_width() } else { 0 };
+        let moving = lanes * (plan.settings.particles * moved) as f64 * SECONDS_TO_MOVE_A_NUMBER;
+        let (on_cpu, on_gpu) = (work / CPU_RATE, work / GPU_RATE + trips * ROUND_TRIP_SECONDS + moving);
+        on_cpu > LEAST_GAIN * on_gpu && (on_cpu - on_gpu) * self.steps as f64 > START_SECONDS
+    }
+}
+
 /// A number type, with the machines that work in it.
 pub(crate) trait Number: Real {
-    fn gpu_machine(gpu: &Arc<Gpu>, plan: &Plan, capacity: Capacity) -> Result<Box<dyn Machine<Self>>>;
+    fn on_gpu(machine: GpuMachine) -> Result<Box<dyn Machine<Self>>>;
 }
 
 impl Number for f32 {
-    fn gpu_machine(gpu: &Arc<Gpu>, plan: &Plan, capacity: Capacity) -> Result<Box<dyn Machine<Self>>> {
-        Ok(Box::new(GpuMachine::new(gpu, &plan.levels.particle, capacity)?))
+    fn on_gpu(machine: GpuMachine) -> Result<Box<dyn Machine<Self>>> {
+        Ok(Box::new(machine))
     }
 }
 
 impl Number for f64 {
-    fn gpu_machine(_: &Arc<Gpu>, _: &Plan, _: Capacity) -> Result<Box<dyn Machine<Self>>> {
+    fn on_gpu(_: GpuMachine) -> Result<Box<dyn Machine<Self>>> {
         fail!(Usage, "the setting `precision = f64` runs on the CPU only: use the setting `device = cpu`")
     }
 }
@@ -43,12 +80,32 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
-    /// The device for `lanes` lanes of `plan` at a time.
-    pub(crate) fn device_for(engine: &Engine, plan: &Plan, lanes: usize) -> Option<Arc<Gpu>> {
-        engine.gpu_for(plan.lane_work().total * lanes as f64, plan.settings.precision)
+    pub(crate) fn device_for(engine: &Engine, plan: &Plan, workload: Workload) -> Option<Arc<Gpu>> {
+        engine.gpu_for(workload.pays_for_a_gpu(plan), plan.settings.precision)
     }
 
-    pub(crate) fn new(engine: &Engine, gpu: Option<Arc<Gpu>>, plan: &Arc<Plan>) -> Result<Self> {
+    /// Gives `start` the plan on the device for `workload`. If that is a GPU that `auto` chose, and it fails
+    /// or cannot hold the job, `start` is given the CPU.
+    pub(crate) fn start<R>(
+        engine: &Engine,
+        plan: &Arc<Plan>,
+        workload: Workload,
+        mut start: impl FnMut(Self) -> Result<R>,
+    ) -> Result<R> {
+        let gpu = Self::device_for(engine, plan, workload);
+        let may_fall_back = gpu.is_some() && engine.device() == Device::Auto;
+        match start(Self::new(engine, gpu, plan)?) {
+            Err(error) if may_fall_back && matches!(error.kind(), ErrorKind::Device | ErrorKind::Limit) => {
+                if error.kind() == ErrorKind::Device {
+                    engine.give_up_gpu();
+                }
+                start(Self::new(engine, None, plan)?)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn new(engine: &Engine, gpu: Option<Arc<Gpu>>, plan: &Arc<Plan>) -> Result<Self> {
         let mut plan = Arc::clone(plan);
         let particles = plan.settings.particles;
         if gpu.is_none() && plan.needs.backward == Backward::Gradient {
@@ -72,10 +129,16 @@ impl Placement {
     }
 
     pub(crate) fn machine<T: Number>(&self, capacity: Capacity) -> Result<Box<dyn Machine<T>>> {
-        match &self.gpu {
-            Some(gpu) => T::gpu_machine(gpu, &self.plan, capacity),
-            None => Ok(Box::new(Cpu::new(self.plan.levels.compiled(Level::Particle), self.parallel))),
+        let Some(gpu) = &self.gpu else {
+            return Ok(Box::new(Cpu::new(self.plan.levels.compiled(Level::Particle), self.parallel)));
+        };
+        let code = &self.plan.levels.particle;
+        let mut machine = GpuMachine::new(gpu, code, capacity)?;
+        // A kernel that fails to compile must do so while the CPU can still take over.
+        if self.engine.device() == Device::Auto {
+            machine.prepare(0..code.segments.len())?;
         }
+        T::on_gpu(machine)
     }
 
     /// What makes a run that does not fit in memory smaller.

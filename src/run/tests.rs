@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::estimate::mean_and_variance;
-use crate::backend::gpu::{Gpu, Tuning};
+use crate::backend::gpu::Tuning;
+use crate::backend::gpu::tests::open;
 use crate::{Data, Device, Engine, Gradient, Method, Model, Precision};
 
 #[test]
@@ -23,7 +24,7 @@ fn a_lane_cut_into_parts_gives_the_oracle_s_gradient() {
     .parse()
     .unwrap();
     let data = Data::from_slice(&[0.3, -0.2, 1.0, 0.4, 0.1, f64::NAN, -0.5, 0.6], 2).unwrap();
-    let mut gpu = Gpu::open(None).unwrap_or_else(|error| panic!("{error}"));
+    let mut gpu = open();
     gpu.tuning = Tuning { part_rows: 256, ..Tuning::DISCRETE };
     let engines =
         [(Engine::with_gpu(gpu), Precision::F32), (Engine::new(Device::Cpu).unwrap(), Precision::F64)];

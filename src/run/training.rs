@@ -13,6 +13,8 @@ use crate::warning::Warning;
 
 const SCORE_PARTICLES: usize = 256;
 const PROPOSAL_PARTICLES: usize = 16;
+/// About how many gradients a training takes.
+const TRAINING_JOBS: usize = 1000;
 
 /// One estimate of the bound and its gradient.
 #[derive(Debug, Default)]
@@ -52,6 +54,7 @@ impl Filter {
             &self.data,
             Choices { particles: Some(particles), gradient: Some(gradient), ..self.choices.clone() },
         )
+        .map(|filter| filter.expecting(TRAINING_JOBS))
     }
 
     /// For the bound alone. `dpf` gives none, so `smc` stands in for it.

@@ -12,7 +12,7 @@ use crate::host::series::{Origin, Series};
 use crate::method::plan::{Backward, Needs, Plan};
 use crate::random::{HostRng, Key, Purpose, lane_key};
 use crate::run::filter::Filter;
-use crate::run::placement::{Number, Placement};
+use crate::run::placement::{Number, Placement, Workload};
 use crate::run::precision::RoundingTest;
 use crate::run::review::{Adviser, Review};
 use crate::run::watch::{WATCHED_REPLICATES, Watch, sample_steps};
@@ -46,8 +46,10 @@ impl Filter {
     pub(super) fn tracker<T: Number>(&self, backward: Backward, keeps: bool) -> Result<Tracker<T>> {
         let needs = Needs { backward, has_gaps: self.has_gaps(), keeps_more: false };
         let plan = Arc::new(Plan::new(&self.problem, Settings { gradient: None, ..self.settings }, needs)?);
-        let placement = Placement::new(&self.engine, Placement::device_for(&self.engine, &plan, 1), &plan)?;
-        Tracker::new(placement, &self.params, self.data.longest(), keeps)
+        let workload = Workload { lanes: 1, steps: self.data.steps() };
+        Placement::start(&self.engine, &plan, workload, |placement| {
+            Tracker::new(placement, &self.params, self.data.longest(), keeps)
+        })
     }
 
     pub(super) fn key(&self, sequence: usize, replicate: usize) -> Key {

@@ -18,12 +18,15 @@ use crate::random::{Key, lane_key};
 use crate::run::builder::FilterBuilder;
 use crate::run::engine::Engine;
 use crate::run::filter::settle;
-use crate::run::placement::{Number, Placement};
+use crate::run::placement::{Number, Placement, Workload};
 use crate::run::precision::RoundingTest;
 use crate::run::review::{Adviser, Review};
 use crate::run::watch::Watch;
 use crate::settings::{Choices, Method, Precision};
 use crate::warning::{Warning, messages};
+
+/// The length that a stream is taken to have, when its device is chosen.
+const EXPECTED_STEPS: usize = 1000;
 
 /// The Kalman filter, or particles of either number type.
 trait Stepper: Send {
@@ -166,10 +169,11 @@ impl Stream {
         } else {
             let needs = Needs { backward: Backward::None, has_gaps: true, keeps_more: false };
             let plan = Arc::new(Plan::new(&problem, settings, needs)?);
-            let placement = Placement::new(engine, Placement::device_for(engine, &plan, 1), &plan)?;
-            device = placement.describe();
             let start = if settings.precision == Precision::F64 { started::<f64> } else { started::<f32> };
-            start(placement, lane_key(choices.seed, choices.first_replicate, 0))?
+            Placement::start(engine, &plan, Workload { lanes: 1, steps: EXPECTED_STEPS }, |placement| {
+                device = placement.describe();
+                start(placement, lane_key(choices.seed, choices.first_replicate, 0))
+            })?
         };
         Ok(Self { stepper, problem, device, step: 0, warnings: Vec::new(), warned: Vec::new(), broken: None })
     }

@@ -1,5 +1,6 @@
 //! The command's contract: its keys, columns, exit statuses and files.
 
+mod bench;
 mod covariates;
 mod files;
 mod names;
@@ -295,26 +296,4 @@ fn an_epoch_on_the_chorales_learns_their_range() {
     let fit: Value = serde_json::from_slice(&output.stdout).unwrap();
     // Tossing a coin for each key gives −61.
     assert!(fit["sequences"] == 229 && fit["splits"]["test"]["per_step"].as_f64().unwrap() > -14.0);
-}
-
-#[test]
-fn bench_checks_and_times_each_device() {
-    let folder = Folder::new();
-    // A budget of nothing is used up on any machine, which leaves the one timing that each device is owed.
-    let report = folder.json("bench -n 64,128 --budget 0 --plot bench.png");
-    let devices = report["devices"].as_array().unwrap();
-    assert!(
-        report["passed"] == true && devices.len() >= 2 && folder.read("bench.png").starts_with(b"\x89PNG")
-    );
-    assert!(devices.iter().all(|device| device["checks"].as_array().unwrap().len() == 3));
-    let timed: Vec<_> = devices.iter().filter(|device| device["results"] != json!([])).collect();
-    assert!(timed.len() >= 2, "the CPU and the best adapter are timed: {report}");
-    let codes: Vec<_> =
-        report["warnings"].as_array().unwrap().iter().map(|warning| &warning["code"]).collect();
-    assert_eq!(codes, vec!["out-of-time"; timed.len()]);
-    for device in timed {
-        let [result] = &device["results"].as_array().unwrap()[..] else { panic!("{device}") };
-        assert_keys(result, "state gradient particles pairs_per_second step_seconds memory_bytes");
-        assert_eq!(result["particles"], 64);
-    }
 }

@@ -57,7 +57,7 @@ pub(super) struct Memory {
 
 /// The rows that fit in a binding, whatever the kernel.
 pub(super) fn rows_in_binding(tuning: &Tuning, code: &Code, particles: usize) -> usize {
-    let pair_width = |width: usize, d: usize| (tuning.splits(particles) * width).max(2 * d + 2);
+    let pair_width = |width: usize, d: usize| (tuning.splits(particles) * width).max(2 * d + 5);
     let pairs = code.instructions().filter(|each| matches!(each.op, Op::Pair(..) | Op::PairBack(..)));
     let widest =
         pairs.map(|each| pair_width(each.width, each.args[0].width)).fold(code.max_width(), usize::max);

@@ -4,14 +4,23 @@ mod adapter;
 mod device;
 mod dispatch;
 mod draws;
+mod flight;
 mod fuse;
 mod memory;
+mod meter;
+mod pace;
 mod pair;
+mod pipeline;
 mod planner;
+mod pose;
+mod record;
 mod shader;
+mod store;
 mod submit;
+mod sums;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
+mod tuned;
 mod tuning;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,14 +29,19 @@ use std::sync::Arc;
 pub use adapter::Adapter;
 use adapter::is_software;
 pub(crate) use adapter::{adapters, describe};
-pub(crate) use device::Gpu;
+pub(crate) use device::{Gpu, Surroundings};
 use dispatch::Dispatch;
 pub(crate) use memory::Capacity;
 use memory::Memory;
 use planner::Planner;
-use submit::{Download, Submitter};
-#[cfg(test)]
-pub(crate) use tuning::Tuning;
+use record::Download;
+#[cfg(feature = "report")]
+pub(crate) use store::folder as cache_folder;
+use submit::Submitter;
+#[cfg(feature = "report")]
+pub use {device::is_device_panic, meter::Traffic};
+#[cfg(any(test, feature = "report"))]
+pub(crate) use {tuned::KNOBS, tuning::Tuning};
 
 use super::{Frame, Machine};
 use crate::error::Result;
@@ -51,7 +65,7 @@ pub(crate) struct GpuMachine {
     code: Code,
     memory: Memory,
     submitter: Submitter,
-    /// Planned when first run.
+    /// Planned and compiled when first needed.
     segments: Vec<Option<Vec<Dispatch>>>,
     frame: Frame,
     substep: Substep,
@@ -100,8 +114,24 @@ impl GpuMachine {
     /// The most lanes of this many particles that one machine can hold; 0 if even one needs several parts.
     pub(crate) fn max_lanes(gpu: &Gpu, code: &Code, particles: usize) -> usize {
         (memory::rows_in_binding(&gpu.tuning, code, particles)
-            / particles.next_multiple_of(4 * tuning::MAX_QUADS))
+            / particles.next_multiple_of(4 * tuning::MAX_BUNDLES))
         .min(MAX_LANES)
+    }
+
+    /// Plans those of `segments` that are not yet, and compiles their kernels.
+    pub(crate) fn prepare(&mut self, segments: std::ops::Range<usize>) -> Result<()> {
+        let mut planned = Vec::new();
+        for segment in segments.filter(|&segment| self.segments[segment].is_none()) {
+            let dispatches =
+                Planner::plan(&self.code, &self.code.segments[segment], &mut self.memory, &self.submitter)?;
+            planned.push((segment, dispatches));
+        }
+        if !planned.is_empty() {
+            let dispatches = planned.iter().flat_map(|(_, dispatches)| dispatches);
+            self.memory.gpu.compile(dispatches.map(|dispatch| &*dispatch.pipeline))?;
+            planned.into_iter().for_each(|(segment, dispatches)| self.segments[segment] = Some(dispatches));
+        }
+        Ok(())
     }
 
     fn count(&self) -> usize {
@@ -209,14 +239,8 @@ impl Machine<f32> for GpuMachine {
 
     fn run(&mut self, segment: usize) -> Result<()> {
         self.upload_changes()?;
-        if self.segments[segment].is_none() {
-            self.segments[segment] = Some(Planner::plan(
-                &self.code,
-                &self.code.segments[segment],
-                &mut self.memory,
-                &self.submitter,
-            )?);
-        }
+        self.prepare(segment..segment + 1)?;
+        self.submitter.begin_run();
         self.segments[segment].iter().flatten().try_for_each(|dispatch| {
             let dispatch = draws::in_substep(dispatch, self.substep, &self.code, &self.memory);
             self.submitter.dispatch(&dispatch, self.frame)
@@ -253,9 +277,6 @@ impl Machine<f32> for GpuMachine {
             numbers,
             clears: true,
         }));
-        if downloads.is_empty() {
-            return Ok(());
-        }
         self.submitter.read(&downloads, |position, numbers| {
             let Some((id, width, rows)) = destinations.get(position) else {
                 return self.adjoints[downloads[position].numbers.clone()].copy_from_slice(numbers);
@@ -284,7 +305,7 @@ impl Machine<f32> for GpuMachine {
             self.upload_changes()?;
             let width = self.code.ports[&to];
             let (from, to) = (self.memory.port(from, width)?, self.memory.port(to, width)?);
-            from.iter().zip(to.iter()).for_each(|(from, to)| self.submitter.copy(from, to));
+            from.iter().zip(to.iter()).try_for_each(|(from, to)| self.submitter.copy(from, to))?;
         }
         Ok(())
     }

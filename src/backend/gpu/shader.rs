@@ -1,7 +1,8 @@
 //! The shader files, and the small preprocessor that specialises them.
 //!
-//! Constants become WGSL `const`s. `#if NAME`, `#else` and `#endif` test one for 0; `#for k in NAME`
-//! and `#endfor` repeat lines with `{k}` replaced; `#include "file"` and `#splice NAME` insert text.
+//! Constants become WGSL `const`s. `#if NAME`, `#else` and `#endif` test one for 0, or a counter `{k}`;
+//! `#for k in NAME` and `#endfor` repeat lines with `{k}` replaced, and with `of {g}` count through
+//! block g of that length; `#include "file"` and `#splice NAME` insert text.
 
 macro_rules! files {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../../shaders/", $name)))),+] };
@@ -18,9 +19,10 @@ pub(super) const FILES: &[(&str, &str)] = files![
     "noise.wgsl",
     "pack.wgsl",
     "pair.wgsl",
-    "pair_back_columns.wgsl",
-    "pair_back_rows.wgsl",
+    "pair_back.wgsl",
     "pair_wide.wgsl",
+    "reach.wgsl",
+    "renormalise.wgsl",
     "row_sums.wgsl",
     "scatter.wgsl",
     "stamp.wgsl",
@@ -31,6 +33,8 @@ pub(super) const FILES: &[(&str, &str)] = files![
     "shared/pairs.wgsl",
     "shared/random.wgsl",
     "shared/samplers.wgsl",
+    "shared/scores.wgsl",
+    "shared/team.wgsl",
 ];
 
 /// One variant of a kernel.
@@ -107,12 +111,16 @@ impl Shader {
                 ),
                 ["#if", name] => {
                     let [body, otherwise, after] = split_block(rest);
-                    self.expand(if self.constant(name) == 0 { otherwise } else { body }, counters, out);
+                    let counter = counters.iter().find(|(mark, _)| mark == name);
+                    let value = counter.map_or_else(|| self.constant(name), |&(_, value)| value);
+                    self.expand(if value == 0 { otherwise } else { body }, counters, out);
                     lines = after;
                 }
-                ["#for", counter, "in", name] => {
+                ["#for", counter, "in", name] | ["#for", counter, "in", name, "of", _] => {
+                    let outer = counters.iter().find(|(mark, _)| line.ends_with(&format!("of {mark}")));
+                    let first = outer.map_or(0, |(_, outer)| outer * self.constant(name));
                     let [body, _, after] = split_block(rest);
-                    for value in 0..self.constant(name) {
+                    for value in first..first + self.constant(name) {
                         counters.push((format!("{{{counter}}}"), value));
                         self.expand(body, counters, out);
                         counters.pop();

@@ -1,150 +1,109 @@
-//! Records work, cuts it into submissions that a watchdog will not kill, and reads results back.
+//! Records work, and cuts it into submissions that a watchdog will not kill. The device always has the next one waiting.
 
-use std::ops::Range;
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::device::Gpu;
-use super::dispatch::{Dispatch, Job, Pipeline};
-use super::shader::Shader;
+use super::dispatch::Dispatch;
+use super::flight::{Channel, Flight, Landing};
+use super::pipeline::Pipeline;
+use super::record::{Download, Recording, Slice, Transfer};
 use crate::backend::Frame;
 use crate::error::Result;
 
 pub(super) const MAX_GROUPS: usize = 65_535;
-/// Each dispatch of a submission has a slot for its job, at the largest alignment that a device may ask for.
-const JOB_SLOTS: usize = 256;
-const SLOT_BYTES: usize = 256;
-/// A slice has a multiple of this many workgroups, so that the cores of a software adapter share it evenly.
-const GROUP_MULTIPLE: usize = 4;
-/// Ample for a driver that compiles a shader at its first dispatch.
-const PATIENCE: Duration = Duration::from_secs(300);
-/// The stamp comes first in the staging buffer.
-const STAMP_BYTES: usize = 16;
+/// A slice has at least this many workgroups, so that the cores of a software adapter share it evenly.
+const FEWEST_GROUPS: usize = 4;
+/// The submissions that a machine has unfinished when it waits.
+const IN_FLIGHT: usize = 2;
+/// A submission moves about this much at most, each way.
 const STAGING_BYTES: usize = 32 << 20;
-
-enum Command {
-    Dispatch { pipeline: Arc<Pipeline>, bind_group: wgpu::BindGroup, window: u32, groups: u32, seconds: f64 },
-    Copy { from: wgpu::Buffer, to: wgpu::Buffer },
-}
-
-/// Some numbers of a buffer, to read back.
-pub(super) struct Download {
-    pub(super) buffer: wgpu::Buffer,
-    pub(super) numbers: Range<usize>,
-    /// Leave zeros there.
-    pub(super) clears: bool,
-}
 
 pub(super) struct Submitter {
     gpu: Arc<Gpu>,
-    commands: Vec<Command>,
-    /// The slots of the recorded dispatches, and how long those should take.
-    slots: Vec<u8>,
-    seconds: f64,
-    jobs: wgpu::Buffer,
-    stamp: (Arc<Pipeline>, wgpu::BindGroup, wgpu::Buffer),
-    submissions: u32,
-    staging: wgpu::Buffer,
-}
-
-fn bind<'b>(
-    gpu: &Gpu,
-    pipeline: &Pipeline,
-    jobs: &'b wgpu::Buffer,
-    buffers: &[&'b wgpu::Buffer],
-) -> Result<wgpu::BindGroup> {
-    let sizes = &[size_of::<Job>(), gpu.tuning.window_bytes][..pipeline.uniforms];
-    let entry = |(binding, buffer): (usize, &'b wgpu::Buffer)| {
-        let size = sizes.get(binding).and_then(|&size| wgpu::BufferSize::new(size as u64));
-        let resource = wgpu::BindingResource::Buffer(wgpu::BufferBinding { buffer, offset: 0, size });
-        wgpu::BindGroupEntry { binding: binding as u32, resource }
-    };
-    let entries: Vec<_> = [jobs].iter().chain(buffers).copied().enumerate().map(entry).collect();
-    gpu.guarded(|| {
-        Ok(gpu.device.create_bind_group(&wgpu::BindGroupDescriptor {
-            label: None,
-            layout: &pipeline.bindings,
-            entries: &entries,
-        }))
-    })
-}
-
-fn staging(gpu: &Gpu, bytes: usize) -> Result<wgpu::Buffer> {
-    gpu.buffer(bytes, wgpu::BufferUsages::MAP_READ | wgpu::BufferUsages::COPY_DST)
+    pub(super) channel: Channel,
+    recording: Recording,
+    flights: VecDeque<Flight>,
+    /// Those whose wait was overlong, and is yet to be explained.
+    overlong: Vec<Landing>,
+    serial: u32,
 }
 
 impl Submitter {
     pub(super) fn new(gpu: &Arc<Gpu>) -> Result<Self> {
-        let jobs =
-            gpu.buffer(JOB_SLOTS * SLOT_BYTES, wgpu::BufferUsages::UNIFORM | wgpu::BufferUsages::COPY_DST)?;
-        let (pipeline, count) = (gpu.pipeline(&Shader::new("stamp.wgsl", 1, &[]), 0, 1)?, gpu.storage(1)?);
-        let bind_group = bind(gpu, &pipeline, &jobs, &[&count])?;
-        let (stamp, staging) = ((pipeline, bind_group, count), staging(gpu, STAMP_BYTES)?);
-        Ok(Self {
+        let mut submitter = Self {
             gpu: Arc::clone(gpu),
-            commands: Vec::new(),
-            slots: Vec::new(),
-            seconds: 0.0,
-            jobs,
-            stamp,
-            submissions: 0,
-            staging,
-        })
+            channel: Channel::new(gpu)?,
+            recording: Recording::default(),
+            flights: VecDeque::new(),
+            overlong: Vec::new(),
+            serial: 0,
+        };
+        if gpu.pace().round_trip.is_none() {
+            // The first wakes the device up.
+            submitter.time_round_trip()?;
+            submitter.time_round_trip()?;
+        }
+        Ok(submitter)
     }
 
     pub(super) fn bind(&self, pipeline: &Pipeline, buffers: &[&wgpu::Buffer]) -> Result<wgpu::BindGroup> {
-        bind(&self.gpu, pipeline, &self.jobs, buffers)
+        self.channel.bind(pipeline, buffers)
     }
 
-    /// Records a dispatch, in as many slices as its measured time asks for.
+    /// Gives the dispatches that follow a new serial number.
+    pub(super) fn begin_run(&mut self) {
+        self.serial = self.serial.wrapping_add(1);
+    }
+
+    /// Records a dispatch in as many slices as its time asks for. No slice is too small to fill the device.
     pub(super) fn dispatch(&mut self, dispatch: &Dispatch, frame: Frame) -> Result<()> {
-        let (mut job, target) = (dispatch.job_for(frame), self.gpu.tuning.submission_seconds);
+        let mut job = dispatch.job_for(frame, self.serial);
         let mut left = (dispatch.grid)(&job);
+        let filling = (self.gpu.tuning.busy_threads / dispatch.pipeline.threads).max(FEWEST_GROUPS);
         while left > 0 {
+            let allowance = self.gpu.pace().allowance(self.gpu.tuning.submission_seconds);
             let group_seconds = dispatch.group_work / dispatch.pipeline.rate();
-            let fitting = ((target - self.seconds) / group_seconds) as usize;
-            if !self.slots.is_empty()
-                && (fitting < left.min(GROUP_MULTIPLE) || self.slots.len() == JOB_SLOTS * SLOT_BYTES)
-            {
-                self.submit(&[])?;
+            let fitting = ((allowance - self.recording.seconds) / group_seconds) as usize;
+            if self.recording.is_full() || !self.recording.loads.is_empty() && fitting < left.min(filling) {
+                self.cut()?;
                 continue;
             }
-            let groups =
-                if fitting >= left { left } else { (fitting / GROUP_MULTIPLE).max(1) * GROUP_MULTIPLE }
-                    .min(left)
-                    .min(MAX_GROUPS);
-            let (pipeline, bind_group, seconds) =
-                (Arc::clone(&dispatch.pipeline), dispatch.bind_group.clone(), groups as f64 * group_seconds);
-            self.commands.push(Command::Dispatch {
-                pipeline,
-                bind_group,
+            let groups = if fitting >= left { left } else { (fitting / filling).max(1) * filling };
+            let groups = groups.min(left).min(MAX_GROUPS);
+            let slice = Slice {
+                pipeline: Arc::clone(&dispatch.pipeline),
+                bind_group: dispatch.bind_group.clone(),
                 window: dispatch.window,
                 groups: groups as u32,
-                seconds,
-            });
-            self.slots.extend_from_slice(bytemuck::bytes_of(&job));
-            self.slots.resize(self.slots.len().next_multiple_of(SLOT_BYTES), 0);
-            self.seconds += seconds;
+            };
+            self.recording.dispatch(slice, &job, groups as f64 * dispatch.group_work);
             job.first_group += groups as u32;
             left -= groups;
         }
         Ok(())
     }
 
-    pub(super) fn copy(&mut self, from: &wgpu::Buffer, to: &wgpu::Buffer) {
-        self.commands.push(Command::Copy { from: from.clone(), to: to.clone() });
+    pub(super) fn copy(&mut self, from: &wgpu::Buffer, to: &wgpu::Buffer) -> Result<()> {
+        if self.recording.is_full() {
+            self.cut()?;
+        }
+        self.recording.copy(Transfer { from: (from.clone(), 0), to: (to.clone(), 0), bytes: from.size() });
+        Ok(())
     }
 
-    /// wgpu puts a write before all that is not yet submitted, so what could touch the buffer goes first.
+    /// The bytes arrive after all that is recorded so far.
     pub(super) fn upload(&mut self, buffer: &wgpu::Buffer, first_number: usize, bytes: &[u8]) -> Result<()> {
-        let touches = |command: &Command| !matches!(command, Command::Copy { from, to } if from != buffer && to != buffer);
-        if self.commands.iter().any(touches) {
-            self.submit(&[])?;
+        if bytes.is_empty() {
+            return Ok(());
         }
-        self.gpu.guarded(|| {
-            self.gpu.queue.write_buffer(buffer, 4 * first_number as u64, bytes);
-            Ok(())
-        })
+        if self.recording.is_full() || self.recording.bytes_up > STAGING_BYTES {
+            self.cut()?;
+        }
+        let transfer = self.channel.stage(bytes, (buffer.clone(), 4 * first_number as u64))?;
+        self.recording.copy(transfer);
+        self.recording.bytes_up += bytes.len();
+        Ok(())
     }
 
     /// Finishes all recorded work, and gives `receive` each download's position and numbers.
@@ -154,130 +113,80 @@ impl Submitter {
         mut receive: impl FnMut(usize, &[f32]),
     ) -> Result<()> {
         let mut done = 0;
-        loop {
-            let (mut count, mut bytes) = (0, STAMP_BYTES);
-            while let Some(next) = downloads
-                .get(done + count)
-                .filter(|next| count == 0 || bytes + 4 * next.numbers.len() <= STAGING_BYTES)
-            {
-                (count, bytes) = (count + 1, bytes + 4 * next.numbers.len());
-            }
-            if self.staging.size() < bytes as u64 {
-                self.staging = staging(&self.gpu, bytes)?;
-            }
-            let batch = &downloads[done..done + count];
-            self.submit(batch)?;
-            let view =
-                self.staging.get_mapped_range(..bytes as u64).map_err(|cause| self.gpu.failure(cause))?;
-            let mut numbers: &[f32] = bytemuck::cast_slice(&view[STAMP_BYTES..]);
-            for download in batch {
-                receive(done, &numbers[..download.numbers.len()]);
-                (numbers, done) = (&numbers[download.numbers.len()..], done + 1);
-            }
-            drop(view);
-            self.unmap()?;
-            if done == downloads.len() {
-                return Ok(());
-            }
-        }
-    }
-
-    fn unmap(&self) -> Result<()> {
-        self.gpu.guarded(|| {
-            self.staging.unmap();
-            Ok(())
-        })
-    }
-
-    /// Runs what is recorded and waits for it. With downloads, the staging buffer is left mapped.
-    fn submit(&mut self, downloads: &[Download]) -> Result<()> {
-        self.submissions = self.submissions.wrapping_add(1);
-        let (gpu, (sender, receiver)) = (&self.gpu, mpsc::channel());
-        let elapsed = gpu.guarded(|| {
-            gpu.queue.write_buffer(&self.jobs, 0, &self.slots);
-            let (commands, bytes) = self.encode(downloads);
-            let start = Instant::now();
-            let submission_index = gpu.queue.submit([commands]);
-            self.staging.map_async(wgpu::MapMode::Read, ..bytes, move |mapped| drop(sender.send(mapped)));
-            gpu.device
-                .poll(wgpu::PollType::Wait { submission_index, timeout: Some(PATIENCE) })
-                .map_err(|cause| gpu.failure(cause))?;
-            Ok(start.elapsed().as_secs_f64())
-        })?;
-        // On a shared device, another thread's poll may be the one that calls back.
-        if !matches!(receiver.recv_timeout(Duration::from_secs(10)), Ok(Ok(()))) {
-            return Err(gpu.failure("it was lost"));
-        }
-        let stamp =
-            self.staging.get_mapped_range(..STAMP_BYTES as u64).map_err(|cause| gpu.failure(cause))?;
-        if stamp[..4] != self.submissions.to_ne_bytes() {
-            return Err(gpu.failure("a submission did not finish, perhaps stopped by the system's watchdog"));
-        }
-        drop(stamp);
-        // Each pipeline takes its share of the blame, or of the credit.
-        let speedup = (self.seconds / elapsed).clamp(0.125, 4.0);
-        for command in self.commands.drain(..) {
-            if let Command::Dispatch { pipeline, seconds, .. } = command {
-                pipeline.scale_rate(speedup.powf(seconds / self.seconds));
-            }
-        }
-        self.slots.clear();
-        self.seconds = 0.0;
-        if downloads.is_empty() { self.unmap() } else { Ok(()) }
-    }
-
-    /// The commands, and the bytes that they leave in the staging buffer.
-    fn encode(&self, downloads: &[Download]) -> (wgpu::CommandBuffer, u64) {
-        let mut encoder = self.gpu.device.create_command_encoder(&wgpu::CommandEncoderDescriptor::default());
-        // One pass holds a whole run of dispatches: Metal cannot take many passes.
-        let mut pass: Option<wgpu::ComputePass<'static>> = None;
-        let (pipeline, bind_group, count) = &self.stamp;
-        let stamp = Command::Dispatch {
-            pipeline: Arc::clone(pipeline),
-            bind_group: bind_group.clone(),
-            window: 0,
-            groups: 1,
-            seconds: 0.0,
-        };
-        let mut slot = 0;
-        for command in self.commands.iter().chain([&stamp]) {
-            match command {
-                Command::Copy { from, to } => {
-                    pass = None;
-                    encoder.copy_buffer_to_buffer(from, 0, to, 0, from.size());
+        while done < downloads.len() {
+            let mut bytes = 0;
+            let fitting = downloads[done..].iter().take_while(|next| {
+                bytes += 4 * next.numbers.len();
+                bytes <= STAGING_BYTES
+            });
+            let batch = &downloads[done..done + fitting.count().max(1)];
+            let flight = self.channel.launch(std::mem::take(&mut self.recording), batch)?;
+            self.land_all_but(0)?;
+            let landing = self.channel.land(flight, |mut numbers| {
+                for download in batch {
+                    receive(done, &numbers[..download.numbers.len()]);
+                    (numbers, done) = (&numbers[download.numbers.len()..], done + 1);
                 }
-                Command::Dispatch { pipeline, bind_group, window, groups, .. } => {
-                    let pass = pass.get_or_insert_with(|| {
-                        encoder.begin_compute_pass(&wgpu::ComputePassDescriptor::default()).forget_lifetime()
-                    });
-                    pass.set_pipeline(&pipeline.pipeline);
-                    pass.set_bind_group(
-                        0,
-                        bind_group,
-                        &[(slot % JOB_SLOTS * SLOT_BYTES) as u32, *window][..pipeline.uniforms],
-                    );
-                    pass.dispatch_workgroups(*groups, 1, 1);
-                    slot += 1;
-                }
-            }
+            })?;
+            self.gpu.meter.count(|traffic| traffic.waits += 1);
+            self.note(landing);
         }
-        drop(pass);
-        let mut end = STAMP_BYTES as u64;
-        encoder.copy_buffer_to_buffer(count, 0, &self.staging, 0, end);
-        for Download { buffer, numbers, clears } in downloads {
-            let (start, bytes) = (4 * numbers.start as u64, 4 * numbers.len() as u64);
-            encoder.copy_buffer_to_buffer(buffer, start, &self.staging, end, bytes);
-            if *clears {
-                encoder.clear_buffer(buffer, start, Some(bytes));
-            }
-            end += bytes;
-        }
-        (encoder.finish(), end)
+        self.explain_overlong_waits()
     }
 
-    /// Makes the next stamp fall short, as it would after a killed submission.
-    #[cfg(test)]
-    pub(super) fn lose_a_submission(&mut self) {
-        self.submissions += 1;
+    /// Sends off what is recorded, and waits for the submission before it.
+    fn cut(&mut self) -> Result<()> {
+        let flight = self.channel.launch(std::mem::take(&mut self.recording), &[])?;
+        self.flights.push_back(flight);
+        self.land_all_but(IN_FLIGHT - 1)?;
+        self.explain_overlong_waits()
+    }
+
+    fn land_all_but(&mut self, kept: usize) -> Result<()> {
+        while self.flights.len() > kept
+            && let Some(flight) = self.flights.pop_front()
+        {
+            let landing = self.channel.land(flight, |_| {})?;
+            self.note(landing);
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, landing: Landing) {
+        self.gpu.pace().see_whole_wait(landing.whole_wait);
+        let usual = self.gpu.tuning.submission_seconds;
+        if landing.wait.is_some_and(|wait| self.gpu.pace().is_overlong(usual, wait)) {
+            self.overlong.push(landing);
+        } else {
+            self.learn(&landing);
+        }
+    }
+
+    /// Each kernel takes its share of the credit, or of the blame.
+    fn learn(&self, landing: &Landing) {
+        let Some(wait) = landing.wait else { return };
+        let seconds: Vec<f64> = landing.loads.iter().map(|(pipeline, work)| work / pipeline.rate()).collect();
+        let planned: f64 = seconds.iter().sum();
+        let speedup = self.gpu.pace().speedup(self.gpu.tuning.submission_seconds, planned, wait);
+        for ((pipeline, _), seconds) in landing.loads.iter().zip(seconds) {
+            pipeline.scale_rate(speedup.powf(seconds / planned));
+        }
+    }
+
+    /// Nothing may be recorded, since the uploads' staging buffers go with the next submission.
+    fn explain_overlong_waits(&mut self) -> Result<()> {
+        if !self.overlong.is_empty() {
+            self.land_all_but(0)?;
+            self.time_round_trip()?;
+            std::mem::take(&mut self.overlong).iter().for_each(|landing| self.learn(landing));
+        }
+        Ok(())
+    }
+
+    fn time_round_trip(&mut self) -> Result<()> {
+        let flight = self.channel.launch(Recording::default(), &[])?;
+        let landing = self.channel.land(flight, |_| {})?;
+        self.gpu.pace().round_trip = Some(landing.wait.unwrap_or(landing.whole_wait));
+        Ok(())
     }
 }

@@ -1,7 +1,6 @@
 //! Each sampler against its own distribution function, on each back end.
 
 use super::super::cpu::{Compiled, Cpu};
-use super::super::gpu::{Capacity, GpuMachine};
 use super::{Case, GPUS};
 use crate::graph::Sampler;
 
@@ -17,15 +16,13 @@ fn samples(sampler: Sampler, args: &[f64], [lanes, rows, width]: [usize; 3], gpu
     let draw = case.graph.draw(sampler, 3, &args, width);
     let prepared = case.prepare(&[draw], false);
     let compiled = Compiled::new(&prepared.code);
-    let mut machine =
-        GpuMachine::new(&GPUS[gpu].1, &prepared.code, Capacity { lanes, rows, ..Capacity::default() })
-            .unwrap();
+    let mut machine = case.machine_on(&GPUS[gpu].1, &prepared).unwrap();
     [
         case.run::<f64>(&prepared, &mut Cpu::new(&compiled, false)),
         case.run::<f32>(&prepared, &mut Cpu::new(&compiled, true)),
         case.run(&prepared, &mut machine),
     ]
-    .map(|mut outputs| outputs.swap_remove(0))
+    .map(|outputs| outputs.unwrap().swap_remove(0))
 }
 
 fn assert_continuous(sampler: Sampler, args: &[f64], distribution: impl Fn(f64) -> f64) {

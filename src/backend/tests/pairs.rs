@@ -1,62 +1,15 @@
 use std::f64::consts::LOG2_E;
 
 use super::{Case, Check, USUAL, agree};
-use crate::graph::{Func, Id, LOG_ZERO, Reach};
+use crate::backend::trial::mixture::{Cloud, Mixture, ORDINARY};
+use crate::graph::{Id, Reach};
 
-/// Where a cloud stands and how wide it is, and how far the points are from the components, all in sds.
-#[derive(Clone, Copy, Debug)]
-struct Cloud {
-    centre: f64,
-    width: f64,
-    distance: f64,
-}
-
-const ORDINARY: Cloud = Cloud { centre: 0.0, width: 1.0, distance: 0.0 };
 const PAIR: Check = Check { tolerance: 2e-4, ..USUAL };
 
-struct Mixture {
-    case: Case,
-    /// x, b, m and perhaps h.
-    operands: Vec<Id>,
-    d: usize,
-}
-
 impl Mixture {
-    fn new(lanes: usize, n: usize, d: usize, own_sd: bool, cloud: Cloud) -> Self {
-        let mut case = Case::new(lanes, n);
-        let means: Vec<f64> = case
-            .normals(lanes * n * d)
-            .iter()
-            .map(|z| cloud.centre + cloud.width * z / (d as f64).powf(0.4))
-            .collect();
-        let points = case
-            .normals(lanes * n * d)
-            .iter()
-            .zip(&means)
-            .map(|(z, mean)| mean + cloud.distance + z / (d as f64).powf(0.4))
-            .collect();
-        let x = case.given(d, points);
-        // Some weights are 0.
-        let bias =
-            case.random(1, |z| if n > 4 && z < -1.5 && cloud.width < 10.0 { LOG_ZERO } else { z - 8.0 });
-        let mut operands = vec![x, bias, case.given(d, means)];
-        operands.extend(own_sd.then(|| case.random(d, |z| (0.3 * z).exp())));
-        Self { case, operands, d }
-    }
-
-    fn value(&mut self, reach: Reach) -> Id {
-        self.case.graph.log2_mixture(
-            self.operands[0],
-            self.operands[1],
-            self.operands[2],
-            self.operands.get(3).copied(),
-            reach,
-        )
-    }
-
     /// The value, and the adjoints of the operands given `adjoint`, straight from the formulas.
     fn plainly(&self, adjoint: &[f64], shifts: Option<usize>) -> Vec<Vec<f64>> {
-        let (n, d) = (self.case.frame.rows, self.d);
+        let (n, d) = (self.case.frame.rows, self.case.graph[self.operands[0]].width);
         let [x, bias, mean] = [0, 1, 2].map(|at| self.case.values(self.operands[at]));
         let h = |at: usize| self.operands.get(3).map_or(1.0, |&id| self.case.values(id)[at]);
         let mut out = [bias.len(), x.len(), bias.len(), x.len(), x.len()].map(|len| vec![0.0; len]);
@@ -177,7 +130,7 @@ fn sums_that_underflow_or_overflow_with_no_shift_are_rescued() {
     // Sums near 2⁻⁸⁰, near 2⁸⁰ and near the overflow, each with rows on both sides.
     for (distance, raised, edge) in [(4.0, 0.0, -80.0), (0.0, 80.0, 80.0), (5.0, 250.0, 128.0)] {
         let mut mixture = Mixture::new(1, 601, 5, false, Cloud { distance, width: 0.3, ..ORDINARY });
-        mixture.case.values[1].1.iter_mut().for_each(|bias| *bias = f64::from(*bias as f32 + raised));
+        mixture.case.change(mixture.operands[1], |bias| bias + raised);
         let values = &mixture.plainly(&[0.0; 601], None)[0];
         assert!((10..590).contains(&values.iter().filter(|&&value| value > edge).count()));
         mixture.check("rescued", None, PAIR);
@@ -190,18 +143,72 @@ fn shares_sum_to_one_far_from_every_component() {
         // The points are near 0 and the scores near −1e7, where f32 resolves no fraction.
         let mut mixture =
             Mixture::new(1, n, d, own_sd, Cloud { centre: -1500.0, width: 1e-3, distance: 1500.0 });
-        let value = mixture.value(Reach::All);
-        let (ones, graph) = (mixture.case.given(1, vec![1.0; n]), &mut mixture.case.graph);
-        let bias = graph[mixture.operands[1]].op.clone();
-        let shares = graph
-            .reverse(crate::graph::Level::Particle, &[(value, ones)], &|input| {
-                crate::graph::Op::Input(input) == bias
-            })
-            .inputs[0]
-            .1;
-        let mean_share = graph.across(crate::graph::Op::Average, shares);
-        let oracle = mixture.case.check("shares", &[value, mean_share], Check { adjoints: false, ..USUAL });
+        let outputs = mixture.value_and_mean_share();
+        let oracle = mixture.case.check("shares", &outputs, Check { adjoints: false, ..USUAL });
         assert!((oracle[1][0] - 1.0).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn the_adjoint_does_not_need_the_forward_pass_s_rounding() {
+    // The forward pass has the coordinates in reverse, as a compiler that reorders sums might.
+    for (n, d, own_sd, reach) in [
+        (601, 5, false, Reach::All),
+        (601, 5, true, Reach::All),
+        (301, 67, false, Reach::All),
+        (601, 5, true, Reach::Band(290)),
+    ] {
+        for sds in [1e3, 3e3, 1e5] {
+            let distance = sds / (d as f64).sqrt();
+            let mut mixture =
+                Mixture::new(1, n, d, own_sd, Cloud { centre: -distance, width: sds / 100.0, distance });
+            mixture.case.indices = (0..n as u32).collect();
+            let reversed = |&id: &Id| {
+                let width = mixture.case.graph[id].width;
+                let values =
+                    mixture.case.values(id).chunks(width).flat_map(|row| row.iter().rev().copied()).collect();
+                mixture.case.given(width, values)
+            };
+            let operands: Vec<Id> = mixture.operands.iter().map(reversed).collect();
+            let (ones, graph) = (mixture.case.given(1, vec![1.0; n]), &mut mixture.case.graph);
+            let forward =
+                graph.log2_mixture(operands[0], operands[1], operands[2], operands.get(3).copied(), reach);
+            let shares = graph.mixture_adjoints(&mixture.operands, reach, graph[forward].args[1], ones);
+            let mean_share = graph.across(crate::graph::Op::Average, shares[1]);
+            let prepared = mixture.case.prepare(&[mean_share], false);
+            for (tuning, gpu) in &super::GPUS[..4] {
+                let found = mixture
+                    .case
+                    .run(&prepared, &mut mixture.case.machine_on(gpu, &prepared).unwrap())
+                    .unwrap();
+                assert!((found[0][0] - 1.0).abs() < 1e-5, "{tuning}, d = {d}, {sds} sds: {}", found[0][0]);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_lane_takes_the_dot_form_whatever_its_neighbours_do() {
+    // One cloud, at 0 in one lane and far from it in the other.
+    let (n, d) = (601, 5);
+    let results = [0, 1].map(|wide| {
+        let mut mixture = Mixture::new(2, n, d, false, ORDINARY);
+        for at in [0, 2] {
+            let values = &mut mixture.case.values[at].1;
+            values.copy_within(..n * d, n * d);
+            values[wide * n * d..][..n * d].iter_mut().for_each(|x| *x = f64::from(*x as f32 + 1e4));
+        }
+        mixture.case.values[1].1.copy_within(..n, n);
+        mixture.check("one wide lane", None, PAIR);
+        let value = mixture.value(Reach::All);
+        let prepared = mixture.case.prepare(&[value], false);
+        let run = |(_, gpu): &(_, _)| {
+            mixture.case.run(&prepared, &mut mixture.case.machine_on(gpu, &prepared).unwrap())
+        };
+        super::GPUS.iter().map(|gpu| run(gpu).unwrap().remove(0)).collect::<Vec<_>>()
+    });
+    for (first, second) in results[0].iter().zip(&results[1]) {
+        assert!(first[..n] == second[n..] && first[n..] == second[..n]);
     }
 }
 
@@ -214,9 +221,7 @@ fn no_loop_is_cut_short_above_seventy_thousand_particles() {
     let adjoints = case.graph.reverse(crate::graph::Level::Particle, &[(value, ones)], &|_| true).inputs;
     let outputs: Vec<Id> = [value].into_iter().chain(adjoints.iter().rev().map(|&(_, id)| id)).collect();
     let prepared = case.prepare(&outputs, false);
-    let capacity = super::Capacity { lanes: 1, rows: n, ..Default::default() };
-    let found = case
-        .run(&prepared, &mut super::GpuMachine::new(&super::GPUS[0].1, &prepared.code, capacity).unwrap());
+    let found = case.run(&prepared, &mut case.machine_on(&super::GPUS[0].1, &prepared).unwrap()).unwrap();
     agree(
         "70,001 particles",
         &found,
@@ -238,9 +243,7 @@ fn the_banded_kernel_agrees() {
 fn half_precision_operands_are_packed_without_further_loss() {
     for (n, d, own_sd) in [(131, 1, false), (131, 5, true), (41, 67, false)] {
         let mut mixture = Mixture::new(2, n, d, own_sd, ORDINARY);
-        for at in [0, 2] {
-            mixture.operands[at] = mixture.case.graph.map(Func::RoundHalf, &[mixture.operands[at]]);
-        }
+        mixture.round_to_half();
         let value = mixture.value(Reach::All);
         mixture.case.check("half", &[value], Check { adjoints: false, ..USUAL });
     }

@@ -29,12 +29,7 @@ fn gathers_and_averages_and_their_adjoints_agree_over_ragged_sizes() {
         [(1, 1, 1, 4), (7, 5, 3, 4), (2, 1500, 9, 4), (1, 2777, 2, 4), (1, 150_001, 9, 1)]
     {
         let mut case = Case::new(lanes, rows);
-        let draws = case.normals(lanes * rows);
-        case.indices = draws
-            .iter()
-            .map(|z| if z.abs() < 1.2 { rows / 3 } else { (z.abs() * 1e6) as usize % rows } as u32)
-            .collect();
-        case.indices.chunks_mut(rows).for_each(<[u32]>::sort_unstable);
+        case.draw_ancestors();
         let x = case.random(width, |z| z + 1.0);
         let outputs = [Op::Gather, Op::Average].map(|op| case.graph.across(op, x));
         let held = case.graph.hold(x);

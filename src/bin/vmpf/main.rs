@@ -87,8 +87,19 @@ fn quieten_headless_mesa() {
     }
 }
 
+/// wgpu panics on some failures of a device. The library turns those into errors, which say all there is to say.
+fn quieten_device_panics() {
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !vmpf::report::internal::is_device_panic() {
+            usual(panic);
+        }
+    }));
+}
+
 fn main() -> ExitCode {
     quieten_headless_mesa();
+    quieten_device_panics();
     let outcome = match Cli::try_parse() {
         Ok(cli) => run(cli.command),
         Err(mistake) if mistake.use_stderr() => mistake.exit(),
@@ -142,6 +153,7 @@ mod tests {
             ("bench", "--set q=1"),
             ("bench", "--gradient"),
             ("bench m d", "--budget 5"),
+            ("bench m d", "--tune"),
             ("bench --budget 5", "--precision f16"),
             ("bench --budget 5", "--seed 1"),
             ("bench --budget 5", "--replicates 2"),

@@ -341,9 +341,11 @@ impl DeviceFlags {
     /// Says so when the choice was left to the engine and it took the CPU back end. The Kalman filter has no other.
     pub(crate) fn announce(&self, ran_on: &str) {
         if self.device == Device::Auto && ran_on.starts_with("cpu (") && !ran_on.contains("exact") {
-            console::note(
-                "running on the CPU: --device auto takes a GPU only if it is hardware and the job is large",
-            );
+            console::note(if ran_on.contains("the GPU failed") {
+                "running on the CPU, since the GPU failed: --device gpu shows how"
+            } else {
+                "running on the CPU: --device auto takes a GPU only if it is hardware and the job is large"
+            });
         }
     }
 }

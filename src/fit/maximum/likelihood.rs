@@ -151,6 +151,9 @@ fn learnable(filter: &Filter) -> Vec<bool> {
     is_learned
 }
 
+/// About how many estimates a climb takes at one effort.
+const CLIMB_JOBS: usize = 50;
+
 fn filter_for(asked: &Filter, effort: &Effort, with_gradient: bool) -> Result<Filter> {
     let (method, precision) = (effort.method, effort.precision);
     let particles = (method != Method::Kalman).then_some(effort.particles);
@@ -158,7 +161,9 @@ fn filter_for(asked: &Filter, effort: &Effort, with_gradient: bool) -> Result<Fi
         Method::Auto => asked.choices_with(Choice { method, particles, precision }),
         _ => Choices { particles, ..asked.choices.clone() },
     };
-    asked.like(asked.data(), Choices { gradient: with_gradient.then(|| effort.gradient(asked)), ..choices })
+    asked
+        .like(asked.data(), Choices { gradient: with_gradient.then(|| effort.gradient(asked)), ..choices })
+        .map(|filter| filter.expecting(CLIMB_JOBS))
 }
 
 /// The operations of one replicate.

@@ -1,7 +1,8 @@
-//! Checks a device's values and gradients against f64 on the CPU, on the same random numbers.
+//! Checks a device's values and gradients against f64 on the CPU: whole filters, and then each kernel.
 //!
-//! No case resamples, so rounding cannot change an ancestor and the two runs differ by rounding alone.
+//! No filter resamples, so rounding cannot change an ancestor and the two runs differ by rounding alone.
 
+use vmpf::report::internal::check_kernels;
 use vmpf::{Data, Engine, ErrorKind, Estimate, Gradient, Method, Model, Precision};
 
 /// Relative errors above these are more than f32 rounding explains.
@@ -104,16 +105,15 @@ pub(super) struct Verdict {
     pub(super) case: &'static str,
     pub(super) value_error: f64,
     pub(super) gradient_error: f64,
+    pub(super) passed: bool,
 }
 
 impl Verdict {
     fn new(case: &'static str, found: &Answer, expected: &Answer) -> Self {
         let value_error = relative_error(&found.values, &expected.values);
-        Self { case, value_error, gradient_error: relative_error(&found.gradient, &expected.gradient) }
-    }
-
-    pub(super) fn passed(&self) -> bool {
-        self.value_error <= VALUE_TOLERANCE && self.gradient_error <= GRADIENT_TOLERANCE
+        let gradient_error = relative_error(&found.gradient, &expected.gradient);
+        let passed = value_error <= VALUE_TOLERANCE && gradient_error <= GRADIENT_TOLERANCE;
+        Self { case, value_error, gradient_error, passed }
     }
 }
 
@@ -122,12 +122,25 @@ pub(super) fn expected_answers(cpu: &Engine) -> vmpf::Result<Vec<Answer>> {
 }
 
 pub(super) fn check(engine: &Engine, expected: &[Answer]) -> vmpf::Result<Vec<Verdict>> {
+    let kernels = check_kernels(engine)?.into_iter().map(|verdict| Verdict {
+        case: verdict.case,
+        value_error: verdict.value_error,
+        gradient_error: verdict.gradient_error,
+        passed: verdict.passed,
+    });
+    Ok(check_filters(engine, expected)?.into_iter().chain(kernels).collect())
+}
+
+fn check_filters(engine: &Engine, expected: &[Answer]) -> vmpf::Result<Vec<Verdict>> {
     let judge = |(case, expected): (&Case, &Answer)| match case.run(engine, Precision::F32) {
         Ok(found) => Ok(Verdict::new(case.name, &found, expected)),
         // f64 ran this case, so a value that cannot be used is a wrong answer too.
-        Err(error) if error.kind() == ErrorKind::Numerical => {
-            Ok(Verdict { case: case.name, value_error: f64::INFINITY, gradient_error: f64::INFINITY })
-        }
+        Err(error) if error.kind() == ErrorKind::Numerical => Ok(Verdict {
+            case: case.name,
+            value_error: f64::INFINITY,
+            gradient_error: f64::INFINITY,
+            passed: false,
+        }),
         Err(error) => Err(error),
     };
     CASES.iter().zip(expected).map(judge).collect()
@@ -143,7 +156,7 @@ mod tests {
         let passes = |change: fn(&mut Answer)| {
             let mut found = expected.clone();
             change(&mut found);
-            Verdict::new("", &found, &expected).passed()
+            Verdict::new("", &found, &expected).passed
         };
         assert!(passes(|found| (found.values[0], found.gradient[2]) = (-20.001, 1e-4)));
         assert!(!passes(|found| found.values[1] = -21.05));
@@ -157,8 +170,8 @@ mod tests {
     fn the_cpu_passes_and_fails_against_other_answers() {
         let cpu = Engine::new(vmpf::Device::Cpu).unwrap();
         let mut expected = expected_answers(&cpu).unwrap();
-        assert!(check(&cpu, &expected).unwrap().iter().all(Verdict::passed));
+        assert!(check_filters(&cpu, &expected).unwrap().iter().all(|verdict| verdict.passed));
         expected.rotate_left(1);
-        assert!(!check(&cpu, &expected).unwrap().iter().any(Verdict::passed));
+        assert!(!check_filters(&cpu, &expected).unwrap().iter().any(|verdict| verdict.passed));
     }
 }

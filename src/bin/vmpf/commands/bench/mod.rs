@@ -1,8 +1,11 @@
 //! `vmpf bench`: the time of one job, or with no model a survey of this machine's devices.
 
 mod check;
+mod findings;
 mod survey;
 mod timing;
+mod traffic;
+mod tuning;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -20,11 +23,13 @@ use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
 use crate::warnings::Warnings;
 use timing::{Timing, measure};
+use traffic::{StepTraffic, with_traffic};
 
 const EXAMPLES: &str = "\
 Examples:
   vmpf bench --plot machine.png
   vmpf bench --device gpu --budget 20 --json
+  vmpf bench --tune
   vmpf bench nile.toml nile.csv --proposal guided -n 256,1024,4096 --gradient";
 
 #[derive(clap::Args)]
@@ -53,6 +58,10 @@ pub(crate) struct Args {
     // Naming only the model would let through what requires it.
     #[arg(conflicts_with_all = ["model", "replicates", "gradient", "fix", "MethodFlags", "ParamFlags", "DataFlags"])]
     budget: Option<Duration>,
+    /// With no model: first find the GPU's quickest tuning, in at most as long again, and remember it
+    #[arg(long)]
+    #[arg(conflicts_with_all = ["model", "replicates", "gradient", "fix", "MethodFlags", "ParamFlags", "DataFlags"])]
+    tune: bool,
     #[command(flatten)]
     method: MethodFlags,
     #[command(flatten)]
@@ -101,7 +110,8 @@ fn time_job(args: &Args, model: &Model, data: &Path, warnings: &mut Warnings) ->
     for particles in sizes {
         let builder = args.method.apply(engine.filter(model, &data), particles, args.params.seed);
         let builder = given(builder, args.gradient, FilterBuilder::gradient);
-        let timing = measure(builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
+        let timing =
+            measure(&engine, builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
         if args.particles.len() > 1 {
             let subject = format!("N = {}", timing.estimate.particles);
             console::say(format_args!("{subject}: {}", duration(timing.seconds)));
@@ -127,6 +137,7 @@ fn write_timings(args: &Args, timings: &[Timing], warnings: &Warnings, output: &
                 "runs": timing.runs,
                 "memory_bytes": timing.memory_bytes,
                 "device": timing.estimate.device,
+                "traffic": timing.traffic.as_ref().map(StepTraffic::to_json),
             })
         });
         let object = json!({
@@ -140,16 +151,17 @@ fn write_timings(args: &Args, timings: &[Timing], warnings: &Warnings, output: &
         return output.write(|out| Ok(writeln!(out, "{}", warnings.attached_to(object))?));
     }
     let value = if first.is_bound { "bound" } else { "estimate (no bound)" };
-    let mut rows = vec![["device", "particles", "time", "first call", "memory", value].map(String::from)];
-    rows.extend(timings.iter().map(|timing| {
-        [
+    let rows = timings.iter().map(|timing| {
+        let cells = [
             timing.estimate.device.clone(),
             timing.estimate.particles.to_string(),
             duration(timing.seconds),
             duration(timing.first_call_seconds),
             megabytes(timing.memory_bytes),
             nats(timing.estimate.bound),
-        ]
-    }));
+        ];
+        (cells, timing.traffic.as_ref())
+    });
+    let rows = with_traffic(["device", "particles", "time", "first call", "memory", value], rows);
     output.write(|out| Ok(write!(out, "{}", aligned(1, &rows))?))
 }

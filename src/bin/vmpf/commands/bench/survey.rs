@@ -1,18 +1,19 @@
 //! `vmpf bench` with no model: checks each device, then sweeps N within a time budget.
 
-use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use serde_json::{Value, json};
-use vmpf::report::internal::{Speed, SpeedColumn, aligned, duration, machine_speed, megabytes};
-use vmpf::{Adapter, Device, Engine, EngineOptions, ErrorKind, FilterBuilder, Gradient, Method, Model};
+use serde_json::json;
+use vmpf::report::internal::{Speed, SpeedColumn, machine_speed};
+use vmpf::{Adapter, Data, Device, Engine, EngineOptions, ErrorKind, FilterBuilder, Gradient, Method, Model};
 
 use super::Args;
 use super::check::{self, Answer, Verdict};
+use super::findings::Point;
 use super::timing::{Timing, measure};
+use super::tuning::{self, Tuning};
 use crate::commands::devices::label;
-use crate::console;
+use crate::console::{self, usage};
 use crate::options::given;
 use crate::output::Output;
 use crate::plot::PlotFile;
@@ -21,27 +22,53 @@ use crate::warnings::Warnings;
 const DEFAULT_BUDGET: Duration = Duration::from_secs(60);
 const DIMENSIONS: [usize; 3] = [1, 4, 25];
 /// The steps after the first. Each has two N × N sums: the transition's and the proposal's.
-const MARGINAL_STEPS: usize = 3;
+pub(super) const MARGINAL_STEPS: usize = 3;
 
-struct Point {
+/// A job in which the host and the round trips count, as they do not in a large `mpf`.
+struct Use {
+    name: &'static str,
+    method: Method,
     state: usize,
-    gradient: bool,
-    timing: Timing,
+    particles: usize,
+    replicates: usize,
 }
 
-impl Point {
-    fn step_seconds(&self) -> f64 {
-        self.timing.seconds / MARGINAL_STEPS as f64
-    }
+const USES: [Use; 2] = [
+    Use {
+        name: "mpf, d = 25, N = 16, 4,096 bounds",
+        method: Method::Mpf,
+        state: 25,
+        particles: 16,
+        replicates: 4096,
+    },
+    Use {
+        name: "smc, d = 1, N = 1,048,576",
+        method: Method::Smc,
+        state: 1,
+        particles: 1 << 20,
+        replicates: 1,
+    },
+];
 
-    /// Time grows no faster than N².
-    fn longest_run_with(&self, particles: usize) -> f64 {
-        self.timing.seconds * (particles as f64 / self.timing.estimate.particles as f64).powi(2)
-    }
+#[derive(Clone, Copy)]
+enum Task {
+    /// `mpf` at this d, with the gradient or without, over rising N.
+    Sweep(usize, bool),
+    Use(&'static Use),
+}
 
-    fn pairs_per_second(&self) -> f64 {
-        2.0 * (self.timing.estimate.particles as f64).powi(2) / self.step_seconds()
-    }
+fn guided_job(state: usize) -> vmpf::Result<(Model, Data)> {
+    let model: Model = format!(
+        "model.state = {state}
+         model.initial = 'normal(0, 1)'
+         model.transition = 'normal(a * x, 1)'
+         model.observation = 'normal(x, 1)'
+         params.a = 0.5
+         params.s = {{ value = 0.75, range = 'positive' }}
+         proposals.default = 'normal((a * x + y) / 2, s)'"
+    )
+    .parse()?;
+    Ok((model, check::waves(MARGINAL_STEPS + 1, state)?))
 }
 
 /// The lower, the likelier an adapter is to be used. The fields are compared in their order.
@@ -63,13 +90,16 @@ fn shares(ranks: &[Option<Rank>]) -> Vec<f64> {
     ranks.iter().map(share).collect()
 }
 
-struct Subject {
-    name: String,
+pub(super) struct Subject {
+    pub(super) name: String,
     rank: Option<Rank>,
-    options: EngineOptions,
-    verdicts: Vec<Verdict>,
-    points: Vec<Point>,
-    failure: Option<vmpf::Error>,
+    pub(super) options: EngineOptions,
+    pub(super) verdicts: Vec<Verdict>,
+    pub(super) tuning: Option<Tuning>,
+    pub(super) points: Vec<Point>,
+    /// The times of the other uses.
+    pub(super) uses: Vec<(&'static str, Timing)>,
+    pub(super) failure: Option<vmpf::Error>,
 }
 
 impl Subject {
@@ -82,14 +112,42 @@ impl Subject {
         options.device = if adapter.is_some() { Device::Gpu } else { Device::Cpu };
         options.adapter = adapter;
         options.threads = threads;
-        Self { name, rank, options, verdicts: Vec::new(), points: Vec::new(), failure: None }
+        Self {
+            name,
+            rank,
+            options,
+            verdicts: Vec::new(),
+            tuning: None,
+            points: Vec::new(),
+            uses: Vec::new(),
+            failure: None,
+        }
     }
 
     /// Opens and checks the device, and returns it if its answers are right.
     fn check(&mut self, expected: &[Answer]) -> vmpf::Result<Option<Engine>> {
         let engine = Engine::with_options(&self.options)?;
+        self.tuning = Tuning::of(&engine, Vec::new());
         self.verdicts = check::check(&engine, expected)?;
-        Ok(self.verdicts.iter().all(Verdict::passed).then_some(engine))
+        Ok(self.verdicts.iter().all(|verdict| verdict.passed).then_some(engine))
+    }
+
+    /// Tunes the device, and opens it again as it now will be.
+    fn tune(&mut self, engine: &mut Engine, allowance: f64) -> vmpf::Result<()> {
+        console::say(format_args!("tuning {}", self.name));
+        let attempts = tuning::find(engine, allowance)?;
+        *engine = Engine::with_options(&self.options)?;
+        self.tuning = Tuning::of(engine, attempts);
+        Ok(())
+    }
+
+    fn time_use(&mut self, engine: &Engine, job: &Use, allowance: f64) -> vmpf::Result<()> {
+        let (model, data) = guided_job(job.state)?;
+        let builder = engine.filter(&model, &data).method(job.method).particles(job.particles);
+        let timing =
+            measure(engine, builder, job.replicates, |runs, spent| runs >= 5 || spent > allowance / 2.0)?;
+        self.uses.push((job.name, timing));
+        Ok(())
     }
 
     /// Times the first of the rising `sizes`, and each next one that is expected to fit in `allowance` seconds.
@@ -102,17 +160,7 @@ impl Subject {
         allowance: f64,
     ) -> vmpf::Result<()> {
         let started = Instant::now();
-        let model: Model = format!(
-            "model.state = {state}
-             model.initial = 'normal(0, 1)'
-             model.transition = 'normal(a * x, 1)'
-             model.observation = 'normal(x, 1)'
-             params.a = 0.5
-             params.s = {{ value = 0.75, range = 'positive' }}
-             proposals.default = 'normal((a * x + y) / 2, s)'"
-        )
-        .parse()?;
-        let data = check::waves(MARGINAL_STEPS + 1, state)?;
+        let (model, data) = guided_job(state)?;
         let earlier_points = self.points.len();
         for &particles in sizes {
             let left = allowance - started.elapsed().as_secs_f64();
@@ -124,7 +172,7 @@ impl Subject {
             let builder = engine.filter(&model, &data).method(Method::Mpf).particles(particles);
             let builder = given(builder, gradient.then_some(Gradient::Biased), FilterBuilder::gradient);
             let enough = |runs, spent| (runs >= 3 && spent > allowance / 50.0) || spent > left / 5.0;
-            let timing = match measure(builder, 1, enough) {
+            let timing = match measure(engine, builder, 1, enough) {
                 Err(error) if error.kind() == ErrorKind::Limit && last.is_some() => break,
                 timing => timing?,
             };
@@ -132,88 +180,14 @@ impl Subject {
         }
         Ok(())
     }
-
-    fn complaint(&self) -> Option<String> {
-        if let Some(error) = &self.failure {
-            return Some(format!("{} failed: {error}", self.name));
-        }
-        let wrong: Vec<_> =
-            self.verdicts.iter().filter(|verdict| !verdict.passed()).map(|verdict| verdict.case).collect();
-        let advice = match self.options.device {
-            Device::Cpu => "the f32 kernels are at fault on this processor; use --precision f64",
-            _ => "its driver is at fault; update the driver, or use another --adapter or --device cpu",
-        };
-        (!wrong.is_empty())
-            .then(|| format!("{} gave a wrong answer ({}): {advice}", self.name, wrong.join(", ")))
-    }
-
-    fn to_json(&self) -> Value {
-        let checks = self.verdicts.iter().map(|verdict| {
-            json!({
-                "case": verdict.case,
-                "passed": verdict.passed(),
-                "value_error": verdict.value_error,
-                "gradient_error": verdict.gradient_error,
-            })
-        });
-        let results = self.points.iter().map(|point| {
-            json!({
-                "state": point.state,
-                "gradient": point.gradient,
-                "particles": point.timing.estimate.particles,
-                "pairs_per_second": point.pairs_per_second(),
-                "step_seconds": point.step_seconds(),
-                "memory_bytes": point.timing.memory_bytes,
-            })
-        });
-        json!({
-            "device": self.description(),
-            "passed": self.complaint().is_none(),
-            "error": self.complaint(),
-            "checks": checks.collect::<Vec<_>>(),
-            "results": results.collect::<Vec<_>>(),
-        })
-    }
-
-    fn description(&self) -> &str {
-        self.points.first().map_or(&self.name, |point| &point.timing.estimate.device)
-    }
-
-    fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
-        writeln!(out, "{}\n", self.description())?;
-        let mut checks =
-            vec![["check against f64", "result", "value error", "gradient error"].map(String::from)];
-        checks.extend(self.verdicts.iter().map(|verdict| {
-            let result = if verdict.passed() { "right" } else { "WRONG" };
-            let [value, gradient] =
-                [verdict.value_error, verdict.gradient_error].map(|error| format!("{error:.1e}"));
-            [verdict.case.into(), result.into(), value, gradient]
-        }));
-        let mut speeds =
-            vec![["pass", "d", "particles", "pairs a second", "step", "memory"].map(String::from)];
-        speeds.extend(self.points.iter().map(|point| {
-            [
-                if point.gradient { "with gradient" } else { "forward" }.into(),
-                point.state.to_string(),
-                point.timing.estimate.particles.to_string(),
-                format!("{:.2e}", point.pairs_per_second()),
-                duration(point.step_seconds()),
-                megabytes(point.timing.memory_bytes),
-            ]
-        }));
-        if checks.len() > 1 {
-            writeln!(out, "{}", aligned(2, &checks))?;
-        }
-        if speeds.len() > 1 {
-            writeln!(out, "{}", aligned(1, &speeds))?;
-        }
-        self.failure.iter().try_for_each(|error| writeln!(out, "failed: {error}\n"))
-    }
 }
 
 fn subjects(args: &Args) -> Result<Vec<Subject>> {
     let flags = &args.device;
     flags.check()?;
+    if args.tune && flags.device == Device::Cpu {
+        usage!("--tune is for a GPU, so it cannot go with --device cpu");
+    }
     let mut adapters = Vec::new();
     if flags.device != Device::Cpu {
         let wanted = flags.adapter.as_deref().unwrap_or_default().to_lowercase();
@@ -223,7 +197,7 @@ fn subjects(args: &Args) -> Result<Vec<Subject>> {
     }
     let with_cpu = flags.device != Device::Gpu && flags.adapter.is_none();
     match &flags.adapter {
-        _ if with_cpu || !adapters.is_empty() => {}
+        _ if with_cpu && !args.tune || !adapters.is_empty() => {}
         Some(wanted) => bail!("no adapter matches `{wanted}`: `vmpf devices` lists them"),
         None => bail!("there is no GPU adapter: install a driver, or use --device cpu"),
     }
@@ -243,8 +217,6 @@ fn examine(args: &Args, subjects: &mut [Subject], warnings: &mut Warnings) -> Re
         }
     }
 
-    // The checks are not on the clock: with a cold shader cache they alone could use up the budget.
-    let started = Instant::now();
     let budget = args.budget.unwrap_or(DEFAULT_BUDGET).as_secs_f64();
     let mut sizes = args.particles.clone();
     if sizes.is_empty() {
@@ -252,7 +224,7 @@ fn examine(args: &Args, subjects: &mut [Subject], warnings: &mut Warnings) -> Re
     }
     sizes.sort_unstable();
     let shares = shares(&sound.iter().map(|(subject, _)| subject.rank).collect::<Vec<_>>());
-    let mut shares_left = 2.0 * DIMENSIONS.len() as f64 * shares.iter().sum::<f64>();
+    let mut shares_left = (2 * DIMENSIONS.len() + USES.len()) as f64 * shares.iter().sum::<f64>();
     let mut timed = Vec::new();
     for ((subject, engine), share) in sound.iter_mut().zip(shares) {
         if share > 0.0 {
@@ -261,8 +233,20 @@ fn examine(args: &Args, subjects: &mut [Subject], warnings: &mut Warnings) -> Re
             console::say(format_args!("not timing {}: name it with --adapter to do so", subject.name));
         }
     }
-    for (state, gradient) in DIMENSIONS.into_iter().flat_map(|state| [(state, false), (state, true)]) {
-        console::say(format_args!("timing d = {state}{}", if gradient { " with the gradient" } else { "" }));
+    for (subject, engine, _) in timed.iter_mut().filter(|(subject, ..)| args.tune && subject.rank.is_some()) {
+        subject.tune(engine, budget)?;
+    }
+
+    // The checks are not on the clock: with a cold shader cache they alone could use up the budget.
+    let started = Instant::now();
+    let sweeps =
+        DIMENSIONS.into_iter().flat_map(|state| [false, true].map(|gradient| Task::Sweep(state, gradient)));
+    for task in sweeps.chain(USES.iter().map(Task::Use)) {
+        match task {
+            Task::Sweep(state, false) => console::say(format_args!("timing d = {state}")),
+            Task::Sweep(state, true) => console::say(format_args!("timing d = {state} with the gradient")),
+            Task::Use(job) => console::say(format_args!("timing {}", job.name)),
+        }
         for (subject, engine, share) in &mut timed {
             // What a sweep leaves unspent goes to the later ones.
             let allowance = (budget - started.elapsed().as_secs_f64()) * *share / shares_left;
@@ -272,7 +256,11 @@ fn examine(args: &Args, subjects: &mut [Subject], warnings: &mut Warnings) -> Re
             }
             // However slow the machine, each device gets one timing.
             if allowance > 0.0 || subject.points.is_empty() {
-                subject.failure = subject.sweep(engine, state, gradient, &sizes, allowance).err();
+                let outcome = match task {
+                    Task::Sweep(state, gradient) => subject.sweep(engine, state, gradient, &sizes, allowance),
+                    Task::Use(job) => subject.time_use(engine, job, allowance),
+                };
+                subject.failure = outcome.err();
             } else {
                 let message = format!("no time was left for {}: raise --budget", subject.name);
                 warnings.add_own("out-of-time", message);
