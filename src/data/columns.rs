@@ -303,7 +303,7 @@ impl Columns {
     pub fn read(&mut self, number: usize, cells: &[Cell]) -> Result<Record> {
         self.check_labels(number, cells)?;
         let Self { numbers, origin, all, .. } = self;
-        let mut value = |column: usize, text: &str| match numbers.parse(text) {
+        let checked = |column: usize, value: std::result::Result<f64, String>| match value {
             Ok(value) if value.is_nan() && self.purpose == Purpose::Matrix => {
                 let place = origin.cell(number, &all[column]);
                 fail!(Data, "{place}: the value is missing, and a parameter may have no gaps")
@@ -315,17 +315,19 @@ impl Columns {
         };
         let (mut observed, mut sides) = (Vec::with_capacity(self.observed.len()), Vec::new());
         for &column in &self.observed {
-            let text = &cells[column].text;
-            let limit = censored(text).filter(|_| self.purpose == Purpose::Series);
-            if let Some((side, _)) = limit {
-                sides.resize(observed.len(), Ordering::Equal);
-                sides.push(side);
-            }
-            observed.push(value(column, limit.map_or(text, |(_, limit)| limit))?);
+            let value = match censored(&cells[column].text).filter(|_| self.purpose == Purpose::Series) {
+                Some((side, limit)) => {
+                    sides.resize(observed.len(), Ordering::Equal);
+                    sides.push(side);
+                    numbers.parse_limit(limit)
+                }
+                None => numbers.parse(&cells[column].text),
+            };
+            observed.push(checked(column, value)?);
         }
         let limits = censor(&mut observed, &sides);
-        let inputs =
-            self.inputs.iter().map(|&column| value(column, &cells[column].text)).collect::<Result<_>>()?;
+        let input = |&column: &usize| checked(column, numbers.parse(&cells[column].text));
+        let inputs = self.inputs.iter().map(input).collect::<Result<_>>()?;
         if let Some(column) = self.sequence.filter(|&column| cells[column].text.is_empty()) {
             fail!(
                 Data,

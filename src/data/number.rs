@@ -97,10 +97,15 @@ impl Numbers {
 
     pub fn learn(&mut self, text: &str) {
         if self.mark.is_none()
-            && let Reading::Number(_, mark) = read(censored(text).map_or(text, |(_, limit)| limit))
+            && let Reading::Number(_, mark) = read(text)
         {
             self.mark = mark;
         }
+    }
+
+    /// A limit is typed as text, so in a workbook it may have another decimal mark than the numbers.
+    pub fn parse_limit(&mut self, text: &str) -> Result<f64, String> {
+        if let Reading::Number(value, _) = read(text) { Ok(value) } else { self.parse(text) }
     }
 
     /// NaN for a missing value. An error completes the sentence that starts with the cell's text.

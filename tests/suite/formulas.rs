@@ -64,6 +64,7 @@ fn a_fault_in_the_branch_that_is_taken_is_named() {
         ("where(t > 2, u, 0)", "the input `u` is missing at step 4"),
         ("where(x[0] > 0, m[t], 0)", "`m` has 4 rows"),
         ("where(t < 4, x / u, 0)", "other than 0"),
+        ("where(x > 0, normal(0, 1), 1)", "not distributions"),
         ("log1p(x)", "`log1p(v)` needs"),
         ("max(0, floor(x) / floor(x))", "0 / 0"),
     ] {

@@ -80,6 +80,9 @@ fn a_workbook_gives_its_sheets() {
     ];
     let data = read(book(&rows.concat()), &observing(&["y, net"])).unwrap();
     assert_eq!(shown(data.values(0)), shown(&[1.234, GAP, GAP, 1.0]));
+    let censored = [cell("A1", "str", "y"), cell("A2", "str", "&lt;0,5"), cell("A3", "n", "1.25")];
+    let data = read(book(&censored.concat()), &plain()).unwrap();
+    assert_eq!((data.values(0), data.limits(0)[0]), (&[-f64::INFINITY, 1.25][..], 0.5));
     assert_refused(book(&(cell("A1", "str", "y") + &cell("A2", "str", "1.234"))), &plain(), "is ambiguous");
     assert_refused(book(&(rows.concat() + &cell("B7", "e", "#DIV/0!"))), &plain(), "row 7, column `y, net`");
 }

@@ -2,7 +2,7 @@
 //! taken. Where the guard is 0, its checks hold and its functions get harmless operands: an infinity there
 //! would spoil the gradient, even times an adjoint of 0.
 
-use super::{Condition, Lowering, Tensor};
+use super::{Condition, Lowering, Tensor, Term};
 use crate::error::Result;
 use crate::graph::{Func, Id};
 use crate::limits::MAX_REREADINGS;
@@ -38,9 +38,18 @@ impl Lowering<'_> {
             test.id = self.graph.complement(is_zero);
         }
         let otherwise = self.graph.complement(test.id);
-        let a = self.only_where(test.id, |this| this.tensor(a))?;
-        let b = self.only_where(otherwise, |this| this.tensor(b))?;
+        let a = self.only_where(test.id, |this| this.branch(a))?;
+        let b = self.only_where(otherwise, |this| this.branch(b))?;
         self.elementwise(Func::Select, &[test, a, b], span)
+    }
+
+    fn branch(&mut self, formula: &Expr) -> Result<Tensor> {
+        let Term::Tensor(tensor) = self.term(formula)? else {
+            let message = "`where` chooses between numbers, not distributions: put it in the arguments, as in \
+                           `normal(where(test, a, b), sd)`";
+            return self.refuse(formula.span, message);
+        };
+        Ok(tensor)
     }
 
     /// Evaluates formulas whose value is used only where `flag` is 1.
