@@ -178,7 +178,7 @@ impl FitOptions {
 }
 
 fn nothing_to_learn() -> Error {
-    let message = "there is nothing to learn: each parameter is fixed or unused, or the model has none";
+    let message = "there is nothing to learn: each parameter is fixed, unused or only compared with data, or the model has none";
     Error::new(ErrorKind::Usage, message)
 }
 
@@ -199,7 +199,7 @@ impl Filter {
         options.check()?;
         self.check_values()?;
         self.check_whole_numbers()?;
-        let mut warnings = Vec::new();
+        let mut warnings = Vec::from_iter(self.stepwise());
         let saved = Saved::find(options, &mut warnings)?;
         let mut fit = match Route::of(self, options, saved.as_ref())? {
             Route::Climb => {

@@ -116,12 +116,18 @@ impl Problem {
         lowering
     }
 
-    fn examine(&self) -> Result<Traits> {
+    fn flow(&self) -> Result<Flow> {
         let mut lowering = self.lowering();
         let x = lowering.graph.input(Input::State, self.sizes.state);
+        lowering.flow(x)
+    }
+
+    fn examine(&self) -> Result<Traits> {
         if self.is_simulated() {
-            return Ok(Traits { flow: lowering.flow(x)?, ..Traits::default() });
+            return Ok(Traits { flow: self.flow()?, ..Traits::default() });
         }
+        let mut lowering = self.lowering();
+        let x = lowering.graph.input(Input::State, self.sizes.state);
         let y = lowering.graph.input(Input::Observed, self.sizes.observed);
         let ((first, origin), f, g) = (lowering.first()?, lowering.transition(x)?, lowering.observation(x)?);
         let (first_r, r) = match self.proposal() {
@@ -141,7 +147,7 @@ impl Problem {
                 .any(|&index| !self.declared.entries[index].fixed),
             is_guided: f.nodes() != r.nodes(),
             proposal_varies: r.varies(graph),
-            flow: Flow::default(),
+            flow: if lowering.has_edges() { self.flow()? } else { Flow::default() },
             has_density: f.has_density(),
             transition_mixes: f.can_mix(graph),
             proposal_mixes: r.can_mix(graph),

@@ -106,11 +106,25 @@ impl Filter {
         ))
     }
 
-    /// For a gradient of a simulator in which learned parameters pass through a jump.
+    fn names_of(&self, params: &[usize]) -> Vec<String> {
+        params.iter().map(|&index| format!("`{}`", self.problem.declared.entries[index].name)).collect()
+    }
+
+    /// For a fit, which cannot follow a likelihood that jumps.
+    pub(crate) fn stepwise(&self) -> Option<Warning> {
+        let names = self.names_of(&self.problem.traits.flow.stepwise);
+        let message = format!(
+            "a comparison, `floor` or `round` can make the likelihood jump with {}, and a fit sees no jumps: try fixed \
+             values and compare their likelihoods, or soften the step with `sigmoid`",
+            names.join(", ")
+        );
+        (!names.is_empty()).then(|| Warning::new("stepwise", message))
+    }
+
+    /// For a gradient of a model in which learned parameters pass through a jump.
     pub(crate) fn missed_jumps(&self) -> Option<Warning> {
-        let names =
-            self.problem.traits.flow.jumping.iter().map(|&index| &self.problem.declared.entries[index].name);
-        let names: Vec<String> = names.map(|name| format!("`{name}`")).collect();
+        let holds_states = self.settings.gradient == Some(Gradient::Score);
+        let names = self.names_of(self.problem.traits.flow.missed(holds_states));
         let message = format!(
             "the gradient for {} misses the jumps of a comparison, `floor` or `round`, so it may be wrong: fit with the \
              setting `method = auto`, which takes differences of the likelihood there, or draw the jump, as with `bernoulli`",

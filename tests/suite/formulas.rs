@@ -1,6 +1,6 @@
 //! Comparisons, `where` and the special functions, as a model's formulas use them.
 
-use vmpf::{Data, Engine, Gradient, Method, Model, Precision};
+use vmpf::{Data, Engine, FitOptions, Gradient, Method, Model, Precision};
 
 use crate::reference::{Grid, bell, joint_gaussian};
 use crate::support::*;
@@ -139,4 +139,38 @@ fn a_test_of_the_time_is_linear_and_one_of_the_state_is_not() {
 fn a_file_s_own_network_hides_a_newer_function() {
     let model = model(1, "normal(round(x), 1)", "normal(x, 1)", "[networks]\nround = { layers = [1, 1] }");
     assert!(kalman(&model, &series(&Y, 1)).is_finite());
+}
+
+#[test]
+fn a_fit_finds_the_maximum_across_a_jump_or_says_that_it_cannot() {
+    // Each state is new, and all that is seen of it is its side of `c`: the maximum has Φ(m − c) = 3/4.
+    let sides: Vec<f64> = (0..40).map(|row| f64::from(row % 4 > 0)).collect();
+    let sided = |params: &str| -> Model {
+        let laws = "origin = 0\ntransition = 'normal(m, 1)'\nobservation = 'normal(x > c, 0.2)'";
+        format!("[model]\nstate = 1\n{laws}\n[params]\n{params}").parse().unwrap()
+    };
+    let fit = |model: &Model, method: Method| {
+        CPU.filter(model, &series(&sides, 1))
+            .method(method)
+            .build()
+            .unwrap()
+            .fit(&FitOptions::default())
+            .unwrap()
+    };
+    let [learned_mean, learned_threshold] =
+        ["m = 0\nc = { value = 0, fixed = true }", "m = { value = 0, fixed = true }\nc = 0"].map(sided);
+    for (model, name, expected) in [(&learned_mean, "m", 0.6745), (&learned_threshold, "c", -0.6745)] {
+        // A third of the estimate's standard error, which is 0.215.
+        let found = fit(model, Method::Auto).params.get(name).unwrap().values().to_vec();
+        assert_close(name, &found, &[expected], 0.07);
+    }
+    let warns = |model: &Model, gradient: Gradient| {
+        let filter = CPU.filter(model, &series(&sides, 1)).method(Method::Smc).particles(64);
+        codes(&run(filter.gradient(gradient), 1).diagnostics).contains(&"missed-jumps")
+    };
+    assert!(warns(&learned_mean, Gradient::Path) && warns(&learned_threshold, Gradient::Score));
+    assert!(!warns(&learned_mean, Gradient::Score));
+    let change =
+        model(1, "normal(0, 1)", "normal(x + where(t > start, b, 0), 1)", "[params]\nstart = 9\nb = 0");
+    assert_eq!(codes(&fit(&change, Method::Auto).diagnostics), ["stepwise"]);
 }

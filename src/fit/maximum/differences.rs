@@ -1,4 +1,4 @@
-//! Slopes from differences of the likelihood, for a parameter that a simulator compares or rounds. Each particle's
+//! Slopes from differences of the likelihood, for a parameter that a model compares or rounds. Each particle's
 //! path is then flat in it but for jumps, which no gradient sees; their average, the likelihood, is smooth.
 
 use super::axis::Axis;

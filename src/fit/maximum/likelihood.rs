@@ -273,7 +273,7 @@ impl Likelihood {
 
     /// Finds the spans that suit `theta`, and returns whether there are any.
     fn fit_spans(&mut self, theta: &[f64]) -> Result<bool> {
-        let jumping = &self.asked.problem.traits.flow.jumping;
+        let jumping = self.asked.problem.traits.flow.missed(self.gradient() == Gradient::Score);
         let axes: Vec<(usize, Axis)> =
             self.axes.iter().copied().enumerate().filter(|(_, axis)| jumping.contains(&axis.entry)).collect();
         let (first, replicates) =

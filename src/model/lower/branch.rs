@@ -18,7 +18,7 @@ impl Lowering<'_> {
     ) -> Result<Tensor> {
         let shape = self.common_shape(&operands, span)?;
         let [a, b] = operands.map(|operand| operand.id);
-        [a, b].into_iter().for_each(|operand| self.note_jump(operand));
+        self.note_jump(&[a, b]);
         let test = match comparison {
             Comparison::Greater | Comparison::AtMost => self.graph.map(Func::Greater, &[a, b]),
             Comparison::Less | Comparison::AtLeast => self.graph.map(Func::Greater, &[b, a]),

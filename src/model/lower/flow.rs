@@ -1,4 +1,4 @@
-//! Where a simulator's parameters and draws lead, from step to step, by its formulas alone.
+//! Where a model's parameters and draws lead, from step to step, by its formulas alone.
 
 use super::Lowering;
 use crate::error::Result;
@@ -9,6 +9,8 @@ use crate::model::source::Span;
 #[derive(Clone, Copy)]
 pub(super) struct Edge {
     value: Id,
+    /// The test or the rounding differs between particles, so that their average has no jump.
+    varies: bool,
     /// Where it is written, if it is a number of trials. Else it is compared or rounded.
     as_trials: Option<Span>,
 }
@@ -17,10 +19,22 @@ pub(super) struct Edge {
 pub(crate) struct Flow {
     /// The learned parameters that move a value which is compared or rounded. The gradient misses that effect.
     pub(crate) jumping: Vec<usize>,
+    /// Those of them that move it even with the states held, so that the `score` gradient misses it too.
+    thresholds: Vec<usize>,
+    /// With a Gaussian transition, those that move only such values as no particle changes. The likelihood itself
+    /// jumps with them, so they are not among `jumping`.
+    pub(crate) stepwise: Vec<usize>,
     /// One that moves a number of trials, which is written at this place.
     pub(crate) in_trials: Option<(usize, Span)>,
     /// For each coordinate of the state, whether the transition's draws reach it.
     pub(crate) renewed: Vec<bool>,
+}
+
+impl Flow {
+    /// The parameters for which a gradient misses some jumps. One that `holds_states` sees those of the states.
+    pub(crate) fn missed(&self, holds_states: bool) -> &[usize] {
+        if holds_states { &self.thresholds } else { &self.jumping }
+    }
 }
 
 fn is_flat(op: &Op) -> bool {
@@ -28,12 +42,18 @@ fn is_flat(op: &Op) -> bool {
 }
 
 impl Lowering<'_> {
-    pub(super) fn note_jump(&mut self, value: Id) {
-        self.edges.push(Edge { value, as_trials: None });
+    /// For the operands of one comparison or rounding.
+    pub(super) fn note_jump(&mut self, values: &[Id]) {
+        let varies = values.iter().any(|&value| self.graph.varies(value));
+        self.edges.extend(values.iter().map(|&value| Edge { value, varies, as_trials: None }));
     }
 
     pub(super) fn note_trials(&mut self, value: Id, span: Span) {
-        self.edges.push(Edge { value, as_trials: Some(span) });
+        self.edges.push(Edge { value, varies: false, as_trials: Some(span) });
+    }
+
+    pub(crate) fn has_edges(&self) -> bool {
+        !self.edges.is_empty()
     }
 
     /// Evaluates all the model's formulas, for a state `x`.
@@ -49,7 +69,13 @@ impl Lowering<'_> {
         }
         for index in (0..self.params.entries.len()).filter(|&index| is_learned(index)) {
             let edges = self.edges_moved(&roots, &|other| other == index);
-            flow.jumping.extend(edges.iter().any(|edge| edge.as_trials.is_none()).then_some(index));
+            let is_smoothed = self.spec.is_simulated() || edges.iter().any(|edge| edge.varies);
+            if edges.iter().any(|edge| edge.as_trials.is_none()) {
+                if is_smoothed { &mut flow.jumping } else { &mut flow.stepwise }.push(index);
+            }
+            if self.edges_moved(&[], &|other| other == index).iter().any(|edge| edge.varies) {
+                flow.thresholds.push(index);
+            }
             flow.in_trials = flow.in_trials.or(edges.iter().find_map(|edge| Some((index, edge.as_trials?))));
         }
         Ok(flow)

@@ -391,7 +391,7 @@ impl<'a> Lowering<'a> {
         let shape = self.common_shape(operands, span)?;
         let ids: Vec<Id> = operands.iter().map(|operand| operand.id).collect();
         if matches!(func, Func::Floor | Func::Round) {
-            self.note_jump(ids[0]);
+            self.note_jump(&ids);
         }
         let ids = self.within_domain(func, ids, span);
         Ok(Tensor { id: self.graph.map(func, &ids), shape })
