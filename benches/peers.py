@@ -1,4 +1,4 @@
-"""The rows of benches/compare that set whole answers beside other packages': accuracy per second, and fits."""
+"""The rows of benches/compare that set whole answers beside other packages': likelihoods, fits and posteriors."""
 
 import json
 import os
@@ -36,12 +36,15 @@ def gallery(name: str) -> list[str]:
     return [str(ROOT / "models" / f"{name}.toml"), str(ROOT / "data" / f"{name}.csv")]
 
 
+def particles(script: str, *arguments: str) -> str:
+    """`particles` needs a NumPy that is too old for JAX, so it has an environment of its own."""
+    python = [str(ROOT / "scripts" / "with-python"), str(BASELINE / "particles-requirements.txt")]
+    return run([*python, str(BASELINE / script), POUND[1], *arguments], PYTHON_ENVIRONMENT="python-particles")
+
+
 def accuracy(binary: str, rounds: int) -> list[str]:
     """1 / (variance of log p-hat × seconds). Our seconds are those of one run on one thread, its twist included."""
-    # `particles` needs a NumPy that is too old for JAX.
-    python = [str(ROOT / "scripts" / "with-python"), str(BASELINE / "particles-requirements.txt")]
-    script = [str(BASELINE / "particles_baseline.py"), POUND[1], "16384", "64"]
-    peer = json.loads(run([*python, *script], PYTHON_ENVIRONMENT="python-particles"))
+    peer = json.loads(particles("particles_baseline.py", "16384", "64"))
     theirs = 1 / (statistics.variance(peer["log_estimates"]) * peer["seconds"])
     flags = [*POUND, "--method", "lookahead", "-n", "1024", "--device", "cpu", "--json"]
     variance = statistics.variance(json.loads(run([binary, "bound", *flags, "--replicates", "256"]))["log_estimates"])
@@ -68,6 +71,26 @@ def cholera(binary: str, rounds: int) -> list[str]:
     return [
         f"pypomp: {peer['seconds']:.3g} s, to {peer['log_likelihood']:.0f}",
         f"{min(ours):.3g} s, to {estimate:.0f}, {against(peer['seconds'] / min(ours), 8)}",
+    ]
+
+
+def posterior(binary: str, rounds: int) -> list[str]:
+    """The least bulk effective sample size, over the seconds on one thread. Ours is the median over `rounds` seeds."""
+    import numpy as np
+    from arviz_stats.base import array_stats
+
+    peer = json.loads(particles("particles_pmmh.py", "200", os.environ.get("PMMH_ITERATIONS", "3000")))
+    size = min(float(array_stats.ess(np.array([draws]), method="bulk")) for draws in peer["draws"].values())
+    theirs, rates = size / peer["seconds"], []
+    for seed in range(rounds):
+        flags = ["--device", "cpu", "--threads", "1", "--seed", str(seed), "--json"]
+        start = time.perf_counter()
+        ours = json.loads(run([binary, "sample", str(ROOT / "models" / "pound_dollar_priors.toml"), POUND[1], *flags]))
+        rates.append(min(value["ess"] for value in ours["summary"].values()) / (time.perf_counter() - start))
+    rate = statistics.median(rates)
+    return [
+        f"`particles`, PMMH: {theirs:.2f}, from {size:.0f} in {peer['seconds']:.0f} s",
+        f"{rate:.0f}, {against(rate / theirs, 100)}",
     ]
 
 
@@ -105,6 +128,7 @@ ROWS: dict[str, Callable[[str, int], list[str]]] = {
     "airline, fit": airline,
     "van drivers, fit": particle_fit(gallery("van_drivers")),
     "pound/dollar, fit": particle_fit([*POUND, "--set", "mu=0,phi=0.8,sigma=0.5"]),
+    "pound/dollar, effective draws per second": posterior,
 }
 
 

@@ -38,6 +38,7 @@
 //! | estimate log p(y), with a gradient if wanted | [`Filter::bound`], [`FilterBuilder::gradient`] |
 //! | do that for many parameter values at once | [`Filter::bound_each`] |
 //! | learn parameters and proposal | [`Filter::fit`], [`Filter::fit_with`] |
+//! | draw parameters from their posterior | [`Filter::sample`], [`Filter::states_over`] |
 //! | filter, smooth, forecast and draw paths | [`Filter::states`] |
 //! | filter one observation at a time | [`Engine::stream`] |
 //! | draw data from a model | [`Model::simulate`] |
@@ -64,6 +65,7 @@ mod random;
 #[cfg(feature = "report")]
 pub mod report;
 mod run;
+mod sample;
 mod settings;
 mod states;
 mod suggest;
@@ -87,6 +89,9 @@ pub use run::engine::{Engine, EngineOptions};
 pub use run::estimate::Estimate;
 pub use run::filter::Filter;
 pub use run::pilot::Choice;
+#[doc(hidden)]
+pub use sample::Shard;
+pub use sample::{Draws, Marginal, Posterior, SampleOptions, SampleProgress};
 pub use settings::{Device, Gradient, Method, Precision, Resampling};
 pub use states::{SimulateOptions, Simulation, StateOptions, StateRow, States, Stream, Trajectory};
 pub use warning::Warning;

@@ -70,6 +70,7 @@ pub(crate) enum Purpose {
     Forecast = 4,
     Paths = 5,
     Residuals = 6,
+    Sample = 7,
 }
 
 /// One Threefry stream, read in order.

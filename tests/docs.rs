@@ -167,6 +167,11 @@ fn the_page_on_fitting_works_as_written() {
 }
 
 #[test]
+fn the_page_on_sampling_works_as_written() {
+    follow("docs/sampling.md");
+}
+
+#[test]
 fn the_model_reference_works_as_written() {
     follow("docs/model-file.md");
 }

@@ -33,7 +33,7 @@ struct Header {
     resume: Option<serde_json::Value>,
 }
 
-pub(super) struct Checkpoint {
+pub(crate) struct Checkpoint {
     pub(super) params: Params,
     pub(super) resume: Option<serde_json::Value>,
     pub(super) vectors: BTreeMap<String, Vec<f64>>,
@@ -60,7 +60,7 @@ impl Params {
 }
 
 impl Checkpoint {
-    pub(super) fn write(
+    pub(crate) fn write(
         path: &Path,
         params: &Params,
         resume: Option<serde_json::Value>,

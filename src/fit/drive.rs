@@ -9,9 +9,9 @@ use crate::error::{Error, ErrorKind, Result};
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Training on a schedule, or a climb to the maximum.
-pub(super) trait Learner {
-    fn iterate(&mut self) -> Result<Progress>;
+/// Training on a schedule, a climb to the maximum, or a sampler.
+pub(crate) trait Learner<P = Progress> {
+    fn iterate(&mut self) -> Result<P>;
 
     fn is_finished(&self) -> bool;
 
@@ -27,15 +27,16 @@ pub(super) trait Learner {
 }
 
 /// Whether other values of the parameters might not fail.
-pub(super) fn is_due_to_values(error: &Error) -> bool {
+pub(crate) fn is_due_to_values(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Numerical | ErrorKind::Model)
 }
 
 /// Runs to the end, or until `report` breaks, and leaves the checkpoint up to date.
-pub(super) fn drive(
-    learner: &mut dyn Learner,
+/// `report` is told whether a checkpoint follows.
+pub(crate) fn drive<P>(
+    learner: &mut dyn Learner<P>,
     options: &FitOptions,
-    report: &mut dyn FnMut(&Progress) -> ControlFlow<()>,
+    report: &mut dyn FnMut(P, bool) -> ControlFlow<()>,
 ) -> Result<()> {
     let mut created = None;
     match options.checkpoint.as_deref() {
@@ -54,10 +55,10 @@ pub(super) fn drive(
     outcome
 }
 
-fn iterate_all(
-    learner: &mut dyn Learner,
+fn iterate_all<P>(
+    learner: &mut dyn Learner<P>,
     options: &FitOptions,
-    report: &mut dyn FnMut(&Progress) -> ControlFlow<()>,
+    report: &mut dyn FnMut(P, bool) -> ControlFlow<()>,
 ) -> Result<()> {
     if learner.catch_up().map_err(|error| stop(learner, options, error))? {
         save(learner, options)?;
@@ -65,12 +66,12 @@ fn iterate_all(
     let interval = options.checkpoint_interval.unwrap_or(CHECKPOINT_INTERVAL);
     let mut last_saved = Instant::now();
     while !learner.is_finished() {
-        let mut progress = learner.iterate().map_err(|error| stop(learner, options, error))?;
-        progress.saved = options.checkpoint.is_some()
+        let progress = learner.iterate().map_err(|error| stop(learner, options, error))?;
+        let saved = options.checkpoint.is_some()
             && learner.has_stepped()
             && (learner.is_finished() || last_saved.elapsed() >= interval);
-        let stopping = report(&progress).is_break();
-        if progress.saved || stopping {
+        let stopping = report(progress, saved).is_break();
+        if saved || stopping {
             save(learner, options)?;
             last_saved = Instant::now();
         }
@@ -82,7 +83,7 @@ fn iterate_all(
 }
 
 /// An existing file is not replaced before there is something to put in its place.
-pub(super) fn save(learner: &dyn Learner, options: &FitOptions) -> Result<()> {
+pub(super) fn save<P>(learner: &dyn Learner<P>, options: &FitOptions) -> Result<()> {
     match options.checkpoint.as_deref() {
         Some(path) if learner.has_stepped() => learner.write_checkpoint(path),
         _ => Ok(()),
@@ -90,7 +91,7 @@ pub(super) fn save(learner: &dyn Learner, options: &FitOptions) -> Result<()> {
 }
 
 /// A failure of the device spoils nothing learned, so that is saved. A run gone astray keeps its last file.
-fn stop(learner: &dyn Learner, options: &FitOptions, error: Error) -> Error {
+fn stop<P>(learner: &dyn Learner<P>, options: &FitOptions, error: Error) -> Error {
     let Some(path) = options.checkpoint.as_deref().filter(|_| learner.has_stepped()) else {
         return error;
     };

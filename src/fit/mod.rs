@@ -2,13 +2,13 @@
 
 mod adam;
 mod atomic;
-mod checkpoint;
+pub(crate) mod checkpoint;
 mod coordinates;
-mod drive;
+pub(crate) mod drive;
 mod finish;
-mod maximum;
+pub(crate) mod maximum;
 mod plan;
-mod resume;
+pub(crate) mod resume;
 mod route;
 mod run;
 mod schedule;
@@ -152,7 +152,7 @@ impl Fit {
 }
 
 impl FitOptions {
-    fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         if self.replicates.is_some_and(|replicates| replicates > MAX_REPLICATES) {
             fail!(
                 Limit,
@@ -199,6 +199,7 @@ impl Filter {
         options.check()?;
         self.check_values()?;
         self.check_whole_numbers()?;
+        let mut report = |progress, saved| report(&Progress { saved, ..progress });
         let mut warnings = Vec::from_iter(self.stepwise());
         let saved = Saved::find(options, &mut warnings)?;
         let mut fit = match Route::of(self, options, saved.as_ref())? {

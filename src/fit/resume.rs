@@ -15,7 +15,7 @@ use crate::run::filter::Filter;
 use crate::warning::Warning;
 
 /// What decides a run's course, each under the words that name it in a refusal to resume.
-pub(super) type Settings = BTreeMap<String, String>;
+pub(crate) type Settings = BTreeMap<String, String>;
 
 /// The key of the model's outline, which the first released checkpoints lack.
 pub(super) const MODEL: &str = "the model";
@@ -23,15 +23,15 @@ pub(super) const MODEL: &str = "the model";
 const ASCENT: &str = "ascent";
 
 /// The checkpoint of a run that is to go on.
-pub(super) struct Saved {
+pub(crate) struct Saved {
     path: PathBuf,
     record: serde_json::Value,
-    pub(super) vectors: BTreeMap<String, Vec<f64>>,
+    pub(crate) vectors: BTreeMap<String, Vec<f64>>,
 }
 
 impl Saved {
     /// `None` for a run that starts afresh.
-    pub(super) fn find(options: &FitOptions, warnings: &mut Vec<Warning>) -> Result<Option<Self>> {
+    pub(crate) fn find(options: &FitOptions, warnings: &mut Vec<Warning>) -> Result<Option<Self>> {
         match options.checkpoint.as_deref().filter(|_| options.resume) {
             Some(path) if path.exists() => return Self::read(path).map(Some),
             Some(path) => {
@@ -56,7 +56,11 @@ impl Saved {
         self.record.get(ASCENT).is_some()
     }
 
-    pub(super) fn refusal(&self, reason: impl Display) -> Error {
+    pub(crate) fn is_of_sample(&self) -> bool {
+        self.record.get("sample").is_some()
+    }
+
+    pub(crate) fn refusal(&self, reason: impl Display) -> Error {
         Error::new(ErrorKind::Checkpoint, format!("cannot resume from {}: {reason}", self.path.display()))
     }
 
@@ -68,7 +72,7 @@ impl Saved {
     }
 
     /// The record of a run with these `settings`.
-    pub(super) fn record<Record: DeserializeOwned>(&self, settings: &Settings) -> Result<Record> {
+    pub(crate) fn record<Record: DeserializeOwned>(&self, settings: &Settings) -> Result<Record> {
         let damaged = |cause| self.refusal(format!("its record of the run is damaged ({cause})"));
         let saved: Settings = serde::Deserialize::deserialize(&self.record["settings"]).map_err(damaged)?;
         let differs = |&name: &&String| {
@@ -96,7 +100,7 @@ fn parts_not_in(setting: &str, other: &str) -> String {
 
 /// The settings of any run, and its `own`. The learned parameters' start values are left out: a resumed run
 /// takes them from the checkpoint.
-pub(super) fn settings_of(filter: &Filter, options: &FitOptions, own: &[(&str, Option<String>)]) -> Settings {
+pub(crate) fn settings_of(filter: &Filter, options: &FitOptions, own: &[(&str, Option<String>)]) -> Settings {
     let settings = [
         (MODEL, Some(filter.model_outline())),
         // Checkpoints hold these keys, so they keep the spelling of flags.

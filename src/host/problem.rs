@@ -30,6 +30,8 @@ pub(crate) struct Problem {
 pub(crate) struct Traits {
     /// The coordinates of y that the proposal reads, in the first step and in later ones.
     reads_y: [Vec<bool>; 2],
+    /// The positions of the parameters that the model itself reads.
+    pub(crate) model_params: BTreeSet<usize>,
     pub(crate) has_own_params: bool,
     pub(crate) is_guided: bool,
     pub(crate) proposal_varies: bool,
@@ -123,11 +125,13 @@ impl Problem {
     }
 
     fn examine(&self) -> Result<Traits> {
-        if self.is_simulated() {
-            return Ok(Traits { flow: self.flow()?, ..Traits::default() });
-        }
         let mut lowering = self.lowering();
         let x = lowering.graph.input(Input::State, self.sizes.state);
+        if self.is_simulated() {
+            let roots = [lowering.state_nodes(x)?.concat(), lowering.observation(x)?.nodes()].concat();
+            let model_params = params_in(&lowering.graph, &roots);
+            return Ok(Traits { flow: self.flow()?, model_params, ..Traits::default() });
+        }
         let y = lowering.graph.input(Input::Observed, self.sizes.observed);
         let ((first, origin), f, g) = (lowering.first()?, lowering.transition(x)?, lowering.observation(x)?);
         let (first_r, r) = match self.proposal() {
@@ -145,6 +149,7 @@ impl Problem {
             has_own_params: of_proposal
                 .difference(&of_model)
                 .any(|&index| !self.declared.entries[index].fixed),
+            model_params: of_model,
             is_guided: f.nodes() != r.nodes(),
             proposal_varies: r.varies(graph),
             flow: if lowering.has_edges() { self.flow()? } else { Flow::default() },

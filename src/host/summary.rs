@@ -3,7 +3,7 @@
 use crate::backend::Real;
 
 /// The 95% point of the standard normal.
-const Z_95: f64 = 1.644_853_626_951_472_2;
+pub(crate) const Z_95: f64 = 1.644_853_626_951_472_2;
 
 /// The distribution of one coordinate.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

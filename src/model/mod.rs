@@ -6,7 +6,6 @@ mod item;
 pub(crate) mod lower;
 mod names;
 pub(crate) mod params;
-#[expect(dead_code)]
 pub(crate) mod prior;
 mod read;
 mod resolve;

@@ -101,7 +101,6 @@ pub(crate) struct ParamSpec {
     pub(crate) range: Range,
     pub(crate) fixed: bool,
     pub(crate) fill: Fill,
-    #[expect(dead_code)]
     pub(crate) prior: Option<Prior>,
 }
 

@@ -40,6 +40,7 @@ macro_rules! entry {
 
 const GALLERY: &[GalleryEntry] = &[
     entry!("nile", "a drifting level: the Nile's annual flow", Sample::Real(embedded!("data/nile.csv"))),
+    entry!("nile_priors", "the same with priors, for a posterior", Sample::Real(embedded!("data/nile.csv"))),
     entry!(
         "airline",
         "a level, a slope and a season: airline passengers",

@@ -27,6 +27,7 @@ mod fit;
 mod format;
 mod gallery;
 mod plot;
+mod posterior;
 mod simulation;
 mod states;
 mod table;
@@ -36,6 +37,7 @@ pub use estimate::EstimateReport;
 pub use fit::FitReport;
 pub use gallery::{GalleryEntry, gallery};
 pub use plot::{Figure, TrainingPoint};
+pub use posterior::PosteriorReport;
 pub use states::StateReport;
 pub use table::{Cell, Table};
 

@@ -41,7 +41,7 @@ fn nested(shape: &[usize], cells: &[Value]) -> Value {
 }
 
 /// At least `least` digits, and enough to show a change of `step`.
-fn digits(value: f64, step: f64, least: usize) -> usize {
+pub(super) fn digits(value: f64, step: f64, least: usize) -> usize {
     ((value.abs().log10().floor() - step.log10().floor() + 2.0) as usize).clamp(least, 17)
 }
 

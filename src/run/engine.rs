@@ -110,6 +110,17 @@ impl Engine {
         }
     }
 
+    /// One that stays on the GPU that this one has opened.
+    pub(crate) fn on_gpu(&self) -> Self {
+        let Shared { threads, gpu, .. } = &*self.0;
+        Self(Arc::new(Shared {
+            device: Device::Gpu,
+            threads: *threads,
+            pool: OnceLock::new(),
+            gpu: gpu.clone(),
+        }))
+    }
+
     pub(crate) fn device(&self) -> Device {
         self.0.device
     }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::batch::{Batch, Outcome, Runner};
 use super::engine::Engine;
 use super::estimate::{self, Estimate};
-use super::job::Job;
+use super::job::{Job, Streams};
 use super::pilot::Chosen;
 use super::placement::{Placement, Workload};
 use super::precision::RoundingTest;
@@ -222,7 +222,8 @@ impl Filter {
                     .push(self.exact_estimate(set, &sequences).map_err(|error| error.in_set(Some(index)))?);
             }
         } else if !sets.is_empty() {
-            let outcomes = self.run(sets, &sequences, self.choices.first_replicate, replicates, false)?;
+            let outcomes =
+                self.run(sets, &sequences, self.choices.first_replicate, replicates, Streams::Shared)?;
             let device =
                 self.runner.as_ref().map_or_else(String::new, |runner| runner.placement().describe());
             for (index, outcome) in outcomes.into_iter().enumerate() {
@@ -299,7 +300,7 @@ impl Filter {
         sequences: &[usize],
         first_replicate: u64,
         replicates: usize,
-        sets_are_replicates: bool,
+        streams: Streams<'_>,
     ) -> Result<Vec<Outcome>> {
         let Some(plan) = &self.plan else { fail!(Usage, "`kalman` has no particles") };
         self.jobs += 1;
@@ -311,9 +312,9 @@ impl Filter {
             seed: self.choices.seed,
             first_replicate,
             replicates,
-            sets_are_replicates,
+            streams,
             // A fit is only judged at its end.
-            watched: (!sets_are_replicates).then_some(self.rounding.sequences),
+            watched: (streams == Streams::Shared).then_some(self.rounding.sequences),
         };
         let workload = Workload {
             lanes: sets.len().saturating_mul(sequences.len()).saturating_mul(replicates),

@@ -20,10 +20,19 @@ pub(super) struct Job<'a> {
     pub(super) seed: u64,
     pub(super) first_replicate: u64,
     pub(super) replicates: usize,
-    /// Each set goes on to further replicates, instead of sharing their random numbers.
-    pub(super) sets_are_replicates: bool,
+    pub(super) streams: Streams<'a>,
     /// If the lanes are watched, the sequences whose rounding is tested too.
     pub(super) watched: Option<[usize; 2]>,
+}
+
+/// Which random numbers the sets of a job get.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Streams<'a> {
+    Shared,
+    /// Each set goes on to further replicates.
+    Consecutive,
+    /// Each starts this many replicates on.
+    Own(&'a [u64]),
 }
 
 /// One run of a job.
@@ -89,13 +98,13 @@ impl<'a> Job<'a> {
     }
 
     pub(super) fn key(&self, lane: LaneIndex) -> Key {
-        let replicate =
-            lane.replicate + if self.sets_are_replicates { lane.set * self.replicates } else { 0 };
-        lane_key(
-            self.seed,
-            self.first_replicate.wrapping_add(replicate as u64),
-            self.sequences[lane.position],
-        )
+        let skipped = match self.streams {
+            Streams::Shared => 0,
+            Streams::Consecutive => (lane.set * self.replicates) as u64,
+            Streams::Own(skipped) => skipped[lane.set],
+        };
+        let replicate = self.first_replicate.wrapping_add(skipped).wrapping_add(lane.replicate as u64);
+        lane_key(self.seed, replicate, self.sequences[lane.position])
     }
 
     pub(super) fn watch(&self, lane: LaneIndex, particles: usize) -> Watch {

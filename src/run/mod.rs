@@ -10,7 +10,7 @@ pub(crate) mod filter;
 #[cfg(test)]
 mod hardware_tests;
 mod job;
-mod pareto;
+pub(crate) mod pareto;
 pub(crate) mod pilot;
 pub(crate) mod placement;
 pub(crate) mod precision;

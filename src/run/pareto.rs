@@ -17,14 +17,14 @@ pub(crate) struct TailShape {
 impl TailShape {
     /// Calibrated on proposals that are too narrow, where a half of the right sd does no harm and a third does,
     /// and on log-normal weights, which are safe up to an sd of 2.
-    pub(super) fn is_heavy(self) -> bool {
+    pub(crate) fn is_heavy(self) -> bool {
         let is_power_law = self.k > 0.5 && self.k > self.hill - 0.2;
         self.hill > 0.68 && (is_power_law || self.k > 0.7)
     }
 }
 
 /// `None` if the tail has too few distinct values to fit.
-pub(super) fn tail_shape<T: Real>(weights: &[T]) -> Option<TailShape> {
+pub(crate) fn tail_shape<T: Real>(weights: &[T]) -> Option<TailShape> {
     let count = (weights.len() / 5).min(3 * weights.len().isqrt());
     let mut values: Vec<f32> = weights.iter().map(|weight| weight.get() as f32).collect();
     let (tail, &mut threshold, _) =

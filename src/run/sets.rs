@@ -1,7 +1,10 @@
 //! Estimates for many parameter sets in one batch.
 
+use std::ops::Range;
+
 use super::estimate::Estimate;
 use super::filter::Filter;
+use super::job::Streams;
 use crate::error::{Error, Result};
 use crate::model::Params;
 
@@ -39,24 +42,52 @@ impl Filter {
                 Err(error) => results[index] = Some(Err(of_set(error, index))),
             }
         }
-        // A batch ends at its first failure. The sets on either side of that one are run as two more.
-        let mut batches = vec![usable.as_slice()];
-        while let Some(batch) = batches.pop() {
-            match self.estimates(&batch.iter().map(|(_, set)| set).collect::<Vec<_>>(), replicates) {
-                Ok(estimates) => {
-                    batch
-                        .iter()
-                        .zip(estimates)
-                        .for_each(|(&(index, _), estimate)| results[index] = Some(Ok(estimate)));
-                }
-                Err(error) => {
-                    let Some(failed) = error.parameter_set() else { return Err(error) };
-                    let index = batch[failed].0;
-                    results[index] = Some(Err(of_set(error, index)));
-                    batches.extend([&batch[..failed], &batch[failed + 1..]]);
-                }
-            }
+        let run = |batch: Range<usize>| {
+            self.estimates(&usable[batch].iter().map(|(_, set)| set).collect::<Vec<_>>(), replicates)
+        };
+        for (&(index, _), result) in usable.iter().zip(despite_failures(usable.len(), run)?) {
+            results[index] = Some(result.map_err(|error| of_set(error, index)));
         }
         Ok(results.into_iter().flatten().collect())
     }
+
+    /// log p̂ from one run of a particle method for each set, as the replicate that stands beside it.
+    pub(crate) fn independent_estimates(
+        &mut self,
+        sets: &[Params],
+        replicates: &[u64],
+    ) -> Result<Vec<Result<f64>>> {
+        let sequences: Vec<usize> = (0..self.data.sequences()).collect();
+        despite_failures(sets.len(), |batch| {
+            let streams = Streams::Own(&replicates[batch.clone()]);
+            let outcomes = self.run(&sets[batch].iter().collect::<Vec<_>>(), &sequences, 0, 1, streams)?;
+            Ok(outcomes.iter().map(|outcome| outcome.log_estimates.iter().sum()).collect())
+        })
+    }
+}
+
+/// A result for each of `count` sets. A batch ends at its first failure, so the sets on either side of that one are
+/// run as two more.
+fn despite_failures<T>(
+    count: usize,
+    mut run: impl FnMut(Range<usize>) -> Result<Vec<T>>,
+) -> Result<Vec<Result<T>>> {
+    let (mut results, mut batches) =
+        (Vec::with_capacity(count), Vec::from_iter((count > 0).then_some(0..count)));
+    while let Some(batch) = batches.pop() {
+        match run(batch.clone()) {
+            Ok(values) => results.extend(batch.zip(values.into_iter().map(Ok))),
+            Err(error) => {
+                let Some(failed) = error.parameter_set().map(|set| batch.start + set) else {
+                    return Err(error);
+                };
+                results.push((failed, Err(error)));
+                batches.extend(
+                    [batch.start..failed, failed + 1..batch.end].into_iter().filter(|rest| !rest.is_empty()),
+                );
+            }
+        }
+    }
+    results.sort_by_key(|result| result.0);
+    Ok(results.into_iter().map(|result| result.1).collect())
 }

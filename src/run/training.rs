@@ -2,6 +2,7 @@
 
 use super::estimate::log_mean_exp;
 use super::filter::{Filter, check_replicates};
+use super::job::Streams;
 use crate::data::Data;
 use crate::error::{Result, fail};
 use crate::host::kalman::Kalman;
@@ -145,7 +146,7 @@ impl Filter {
         let mean = |runs: &[f64]| {
             if is_weighed { log_mean_exp(runs) } else { runs.iter().sum::<f64>() / replicates as f64 }
         };
-        let outcomes = self.run(&[params], &sequences, first_replicate, replicates, true)?;
+        let outcomes = self.run(&[params], &sequences, first_replicate, replicates, Streams::Consecutive)?;
         Ok(outcomes[0].log_estimates.chunks(replicates).map(mean).sum())
     }
 
@@ -255,7 +256,8 @@ impl Filter {
         let gradient = params.iter().map(|param| vec![0.0; param.values.len()]).collect();
         let mut slope = Slope { bound: 0.0, gradient, variance: None };
         for &sequence in sequences {
-            let runs = self.run(&vec![params; replicates], &[sequence], first_replicate, 1, true)?;
+            let runs =
+                self.run(&vec![params; replicates], &[sequence], first_replicate, 1, Streams::Consecutive)?;
             let mean = log_mean_exp(&runs.iter().map(|run| run.log_estimates[0]).collect::<Vec<_>>());
             slope.bound += mean;
             for run in runs {
@@ -290,8 +292,13 @@ impl Filter {
         }
         // Gradients are kept apart by set, so for their variance each replicate is a set of its own.
         let sets = if variance { replicates } else { 1 };
-        let mut outcomes =
-            self.run(&vec![params; sets], sequences, first_replicate, replicates / sets, true)?;
+        let mut outcomes = self.run(
+            &vec![params; sets],
+            sequences,
+            first_replicate,
+            replicates / sets,
+            Streams::Consecutive,
+        )?;
         let scale = 1.0 / replicates as f64;
         out.bound = outcomes.iter().flat_map(|outcome| &outcome.log_estimates).sum::<f64>() * scale;
         out.gradient =

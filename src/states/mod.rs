@@ -11,6 +11,7 @@ mod stream;
 mod table;
 mod tracker;
 
+pub(crate) use residuals::inverse_normal;
 pub use simulate::{SimulateOptions, Simulation};
 pub use stream::Stream;
 pub use table::{StateOptions, StateRow, States, Trajectory};

@@ -138,7 +138,7 @@ fn normal_score(y: f64, draws: &mut [f64], jitter: f64) -> f64 {
 }
 
 /// By Newton's method, which from 0 closes in from one side.
-fn inverse_normal(probability: f64) -> f64 {
+pub(crate) fn inverse_normal(probability: f64) -> f64 {
     let mut z = 0.0f64;
     for _ in 0..100 {
         let step = (0.5 * libm::erfc(-z / SQRT_2) - probability) * TAU.sqrt() * (0.5 * z * z).exp();

@@ -24,6 +24,7 @@ mod priors;
 mod reference;
 mod residuals;
 mod rooms;
+mod sampling;
 mod simulators;
 mod states;
 mod support;

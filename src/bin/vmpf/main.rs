@@ -2,6 +2,7 @@
 
 mod commands;
 mod console;
+mod gauge;
 mod options;
 mod output;
 mod plot;
@@ -13,7 +14,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use commands::{bench, bound, devices, filter, fit, init, simulate};
+use commands::{bench, bound, devices, filter, fit, init, sample, simulate};
 use output::Output;
 
 const EXAMPLES: &str = "\
@@ -39,6 +40,8 @@ enum Command {
     Bound(bound::Args),
     /// Learn the parameters and the proposal
     Fit(fit::Args),
+    /// Draw the parameters from their posterior, and estimate the evidence
+    Sample(sample::Args),
     /// Estimate hidden states: filtered, smoothed, forecast, or as whole paths
     Filter(filter::Args),
     /// Draw states and observations from a model
@@ -61,6 +64,7 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Bound(args) => bound::run(&args),
         Command::Fit(args) => fit::run(&args),
+        Command::Sample(args) => sample::run(&args),
         Command::Filter(args) => filter::run(&args),
         Command::Simulate(args) => simulate::run(&args),
         Command::Bench(args) => bench::run(&args),

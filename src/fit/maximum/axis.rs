@@ -10,16 +10,16 @@ use crate::model::{Params, Range};
 const LARGEST_LOG: f64 = 300.0;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Axis {
-    pub(super) entry: usize,
+pub(crate) struct Axis {
+    pub(crate) entry: usize,
     /// Among the parameter's values.
-    pub(super) at: usize,
+    pub(crate) at: usize,
     /// Never `Cholesky`.
-    pub(super) range: Range,
+    pub(crate) range: Range,
 }
 
 /// The values of the parameters that are `wanted`, but for the zeros of a Cholesky factor.
-pub(super) fn axes_of(params: &Params, wanted: &[bool]) -> Vec<Axis> {
+pub(crate) fn axes_of(params: &Params, wanted: &[bool]) -> Vec<Axis> {
     let mut axes = Vec::new();
     for (entry, param) in params.iter().enumerate().filter(|&(entry, _)| wanted[entry]) {
         let axis = |at| Some(Axis { entry, at, range: param.range.of_value(&param.shape, at)? });
@@ -30,7 +30,7 @@ pub(super) fn axes_of(params: &Params, wanted: &[bool]) -> Vec<Axis> {
 
 impl Axis {
     /// Whether θ is a logarithm or a logit, whose steps have a size of their own.
-    pub(super) fn is_bounded(self) -> bool {
+    pub(crate) fn is_bounded(self) -> bool {
         self.range != Range::Real
     }
 
@@ -40,7 +40,7 @@ impl Axis {
     }
 
     /// Keeps `theta` from where its value would round onto an end.
-    pub(super) fn confine(self, theta: f64) -> f64 {
+    pub(crate) fn confine(self, theta: f64) -> f64 {
         match self.range {
             Range::Real => theta,
             Range::Interval(low, high) => {
@@ -52,7 +52,7 @@ impl Axis {
         }
     }
 
-    pub(super) fn value(self, theta: f64) -> f64 {
+    pub(crate) fn value(self, theta: f64) -> f64 {
         match self.range {
             Range::Real => theta,
             Range::Interval(low, high) => {
@@ -73,7 +73,7 @@ impl Axis {
         }
     }
 
-    pub(super) fn theta_in(self, params: &Params) -> f64 {
+    pub(crate) fn theta_in(self, params: &Params) -> f64 {
         let value = params.entries[self.entry].values[self.at];
         self.confine(match self.range {
             Range::Real => value,
@@ -83,7 +83,7 @@ impl Axis {
     }
 
     /// Such as `q` or `A[0][1]`.
-    pub(super) fn label(self, params: &Params) -> String {
+    pub(crate) fn label(self, params: &Params) -> String {
         params.entries[self.entry].label(self.at)
     }
 }

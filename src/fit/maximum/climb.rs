@@ -195,7 +195,7 @@ impl Climb {
         0.5 * self.noise.along(&direction.unit).powi(2) > 8.0 * NOISE_SOUGHT * direction.curvature.abs()
     }
 
-    fn tolerance(&self) -> f64 {
+    pub(super) fn tolerance(&self) -> f64 {
         match self.is_noisy() {
             true => (1.5 * self.noise_floor()).max(0.25 * self.noise_sought()),
             false if self.is_in_profile => NEGLIGIBLE_IN_PROFILE,

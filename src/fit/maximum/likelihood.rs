@@ -8,6 +8,7 @@ use super::surface::{Noise, Point, Surface};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fit::drive::is_due_to_values;
 use crate::fit::nothing_to_learn;
+use crate::keyword::word;
 use crate::limits::{MAX_PARTICLES, MAX_REPLICATES};
 use crate::model::Params;
 use crate::run::estimate::Estimate;
@@ -56,24 +57,6 @@ pub(super) struct Effort {
     spans: Vec<(usize, f64)>,
 }
 
-/// Keywords are stored as they are spelt.
-mod word {
-    use std::fmt::Display;
-    use std::str::FromStr;
-
-    use serde::{Deserialize, Deserializer, Serializer, de};
-
-    pub(super) fn serialize<S: Serializer>(word: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(word)
-    }
-
-    pub(super) fn deserialize<'a, T: FromStr<Err: Display>, D: Deserializer<'a>>(
-        from: D,
-    ) -> Result<T, D::Error> {
-        String::deserialize(from)?.parse().map_err(de::Error::custom)
-    }
-}
-
 impl Effort {
     fn first(asked: &Filter, method: Method, precision: Precision, replicates: usize) -> Self {
         let (particles, fewest) = match method {
@@ -118,7 +101,7 @@ pub(super) struct Likelihood {
     plain: Option<Filter>,
     pub(super) effort: Effort,
     fewest_replicates: usize,
-    axes: Vec<Axis>,
+    pub(super) axes: Vec<Axis>,
     sequences: Vec<usize>,
     magnitude: f64,
 }

@@ -8,6 +8,7 @@ mod ends;
 mod errors;
 mod likelihood;
 mod metric;
+mod mode;
 mod profile;
 mod search;
 mod surface;
@@ -19,11 +20,13 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use axis::{Axis, axes_of};
 use climb::Climb;
 pub(super) use climb::MOST_MEASURED;
 pub use errors::{Standing, Uncertainty};
 use likelihood::{Effort, Likelihood};
 pub(super) use likelihood::{first_method, is_exact, reached};
+pub(crate) use mode::{Approach, Climber, Stride};
 pub use profile::Profile;
 use surface::Surface;
 

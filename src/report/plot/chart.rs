@@ -1,4 +1,4 @@
-//! Lays out a figure: its heading and legend, and a grid of panels that share a horizontal axis.
+//! Lays out a figure: its heading and legend, and a grid of panels, which as a rule share a horizontal axis.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -20,6 +20,7 @@ pub(super) enum Style {
     Line,
     Dashed,
     Faint,
+    Thin,
     Dots,
     /// The region between a sample's two heights.
     Band,
@@ -42,6 +43,8 @@ pub(super) struct Panel {
     pub(super) scale: Scale,
     /// The heights to show, if not all.
     pub(super) range: Option<[f64; 2]>,
+    /// The scale of its own horizontal axis, if it has one.
+    pub(super) across: Option<Scale>,
     pub(super) series: Vec<Series>,
 }
 
@@ -113,7 +116,7 @@ impl Series {
                     points.dedup();
                     let opacity = if style == Style::Faint { 0.3 } else { 1.0 };
                     let width = match style {
-                        Style::Faint => 0.8,
+                        Style::Faint | Style::Thin => 0.8,
                         _ if points.len() > 600 => 1.0,
                         _ => 1.7,
                     };
@@ -164,7 +167,7 @@ impl Figure {
             if x + width > WIDTH {
                 (x, y) = (MARGIN, y + 18.0);
             }
-            for style in [Style::Band, Style::Faint, Style::Line, Style::Dashed, Style::Dots] {
+            for style in [Style::Band, Style::Faint, Style::Thin, Style::Line, Style::Dashed, Style::Dots] {
                 let Some(series) =
                     self.series().find(|series| series.label == first.label && series.style == style)
                 else {
@@ -212,17 +215,20 @@ impl Figure {
             labels.map(|tick| canvas.text_width(&tick.label, SMALL_TEXT)).fold(0.0, f32::max).ceil() + 8.0;
         let pitch = (WIDTH - MARGIN) / self.columns as f32;
         let width = pitch - gutter - MARGIN;
-        let positions = self.series().flat_map(|series| &series.samples).map(|sample| sample[0]);
-        let x_axis = Axis::covering(&self.x_scale, positions, 9.0 / f64::from(width));
-        let x_ticks = Self::x_ticks(&canvas, &x_axis, width);
+        let across = |scale, panels: &[Panel]| {
+            let samples = panels.iter().flat_map(|panel| &panel.series).flat_map(|series| &series.samples);
+            Axis::covering(scale, samples.map(|sample| sample[0]), 9.0 / f64::from(width))
+        };
+        let shared = across(&self.x_scale, &self.panels);
 
         let rows = self.panels.len().div_ceil(self.columns);
         for (row, panels) in self.panels.chunks(self.columns).enumerate() {
-            let top = bottom + 36.0;
+            let top = bottom + if row > 0 && panels[0].across.is_some() { 54.0 } else { 36.0 };
             bottom = top + panels[0].height;
             for (column, panel) in panels.iter().enumerate() {
                 let left = MARGIN + column as f32 * pitch + gutter;
-                let y_axis = panel.axis();
+                let own = panel.across.as_ref().map(|scale| across(scale, std::slice::from_ref(panel)));
+                let (x_axis, y_axis) = (own.as_ref().unwrap_or(&shared), panel.axis());
                 let x_of = |value| left + x_axis.share(value) * width;
                 let y_of = |value| bottom - y_axis.share(value) * panel.height;
                 canvas.text(
@@ -237,10 +243,10 @@ impl Figure {
                     canvas.line(vec![[left, y], [left + width, y]], GRID, 1.0, false);
                     canvas.text(&label, [left - 7.0, y + 4.0], SMALL_TEXT, Anchor::End, MUTED);
                 }
-                for Tick { value, label } in &x_ticks {
+                for Tick { value, label } in &Self::x_ticks(&canvas, x_axis, width) {
                     let x = x_of(*value);
                     canvas.line(vec![[x, top], [x, bottom]], GRID, 1.0, false);
-                    if row + 1 == rows {
+                    if row + 1 == rows || own.is_some() {
                         let half = canvas.text_width(label, SMALL_TEXT) / 2.0 + 4.0;
                         canvas.text(
                             label,

@@ -6,23 +6,28 @@ use crate::report::format::{counted, with_error};
 use crate::report::states::coordinate_name;
 use crate::{Data, Fit, Progress, StateRow, States, Summary};
 
-const BLUE: u32 = 0x2166ac;
-const ORANGE: u32 = 0xd9660b;
-const GREEN: u32 = 0x12866f;
-const PURPLE: u32 = 0x7b4fa3;
-const SLATE: u32 = 0x3e4c59;
+pub(super) const BLUE: u32 = 0x2166ac;
+pub(super) const ORANGE: u32 = 0xd9660b;
+pub(super) const GREEN: u32 = 0x12866f;
+pub(super) const PURPLE: u32 = 0x7b4fa3;
+pub(super) const SLATE: u32 = 0x3e4c59;
 const GREY: u32 = 0x7b8794;
 
 const MOST_COLUMNS: usize = 3;
 const MOST_COORDINATES: usize = 4;
 const MOST_PATHS: usize = 20;
 
-fn curve(label: &str, colour: u32, style: Style, points: impl Iterator<Item = (f64, f64)>) -> Series {
+pub(super) fn curve(
+    label: &str,
+    colour: u32,
+    style: Style,
+    points: impl Iterator<Item = (f64, f64)>,
+) -> Series {
     Series { label: label.into(), colour, style, samples: points.map(|(x, y)| [x, y, y]).collect() }
 }
 
-fn panel(title: impl Into<String>, height: f32, series: Vec<Series>) -> Panel {
-    Panel { title: title.into(), height, scale: Scale::Linear, range: None, series }
+pub(super) fn panel(title: impl Into<String>, height: f32, series: Vec<Series>) -> Panel {
+    Panel { title: title.into(), height, scale: Scale::Linear, range: None, across: None, series }
 }
 
 /// The 5% to 95% band and the mean of the rows that have a summary. Step 0 is drawn at `origin`.

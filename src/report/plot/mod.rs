@@ -4,7 +4,9 @@ mod axis;
 mod canvas;
 mod chart;
 mod figures;
+mod posterior;
 
 pub use chart::Figure;
 pub use figures::{Speed, SpeedColumn, TrainingPoint, job_speed, machine_speed};
 pub(super) use figures::{states, training};
+pub(super) use posterior::posterior;

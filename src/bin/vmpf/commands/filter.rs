@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use serde_json::json;
 use vmpf::report::StateReport;
 use vmpf::report::internal::StreamTable;
-use vmpf::{Data, DataOptions, FilterBuilder, Method, Row, RowReader, StateOptions, Warning};
+use vmpf::{Data, DataOptions, Draws, FilterBuilder, Method, Params, Row, RowReader, StateOptions, Warning};
 
 use crate::console::{self, usage};
 use crate::options::{
@@ -35,9 +35,12 @@ pub(crate) struct Args {
     /// Number of particles [default: 1024]
     #[arg(short = 'n', long, value_name = "N", value_parser = count)]
     particles: Option<usize>,
-    /// Independent runs to pool [default: 1]
+    /// Independent runs to pool [default: 1; with --draws, one for each of 100 draws, or 400 under kalman]
     #[arg(long, value_name = "COUNT", value_parser = count)]
     replicates: Option<usize>,
+    /// Carry the parameters' uncertainty, from the draws that `vmpf sample -o FILE` wrote
+    #[arg(long, value_name = "FILE")]
+    draws: Option<PathBuf>,
     /// Add each state given all the data, later rows too
     #[arg(long)]
     smooth: bool,
@@ -87,7 +90,7 @@ fn whole_file(args: &Args) -> Result<()> {
     }
     let model = args.params.model(&args.model, &[])?;
     let inputs = args.params.files().chain([&*args.model, &*args.data]).chain(args.future.as_deref());
-    let mut files = Files::reading(inputs.chain(model.files()));
+    let mut files = Files::reading(inputs.chain(args.draws.as_deref()).chain(model.files()));
     let output = files.result(args.result.output.as_deref())?;
     let paths_output = files.optional("--paths-output", args.paths_output.as_deref())?;
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
@@ -105,9 +108,16 @@ fn whole_file(args: &Args) -> Result<()> {
     let engine = args.device.engine()?;
     args.method.note_unused(args.particles.is_some(), &args.device);
     let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
-    let is_bare = args.method.is_bare(&model) && args.particles.is_none();
-    let states =
-        given(builder, is_bare.then_some(Method::Auto), FilterBuilder::method).build()?.states(&options)?;
+    let is_bare = args.method.is_bare(&model) && (args.particles.is_none() || args.draws.is_some());
+    let mut filter = given(builder, is_bare.then_some(Method::Auto), FilterBuilder::method).build()?;
+    let states = match args.draws.as_deref().map(Draws::from_file).transpose()? {
+        Some(draws) => {
+            let states = filter.states_over(&draws, &options)?;
+            note_undrawn(filter.params(), &draws);
+            states
+        }
+        None => filter.states(&options)?,
+    };
     announce_choice(states.choice, &model);
     args.device.announce(&states.device);
     warnings.add_states(&states);
@@ -132,6 +142,19 @@ fn whole_file(args: &Args) -> Result<()> {
         Ok(())
     })?);
     staged.into_iter().try_for_each(Staged::commit)
+}
+
+/// A run of `vmpf sample` may have held them at other values than this one does.
+fn note_undrawn(params: &Params, draws: &Draws) {
+    let is_drawn = |name: &str| draws.names().iter().any(|own| own.split('[').next() == Some(name));
+    let undrawn = params.iter().filter(|param| !param.is_fixed() && !is_drawn(param.name()));
+    let names: Vec<&str> = undrawn.map(|param| param.name()).collect();
+    if !names.is_empty() {
+        console::note(format_args!(
+            "there are no draws of `{}`: the model's values are used",
+            names.join("`, `")
+        ));
+    }
 }
 
 fn write_json(
@@ -183,6 +206,7 @@ fn stream(args: &Args) -> Result<()> {
         ("--forecast", args.forecast.is_some()),
         ("--paths", args.paths.is_some()),
         ("--plot", args.plot.is_some()),
+        ("--draws", args.draws.is_some()),
         ("--replicates", args.replicates.is_some_and(|replicates| replicates > 1)),
         ("--split", args.table.split.is_some()),
         ("--sheet", args.table.sheet.is_some()),

@@ -47,10 +47,13 @@ fn advice(entry: &GalleryEntry) -> String {
     let particles = entry.quick_particles().map(|count| format!(" -n {count}")).unwrap_or_default();
     let schedule = entry.quick_schedule().map(|phases| format!(" --schedule {phases}")).unwrap_or_default();
     let job = format!("{name}.toml {data}{particles}");
+    let has_priors = entry.model_text().contains("prior = ");
+    let sample =
+        if has_priors { format!("\n  vmpf sample {job} -o {name}_draws.csv") } else { String::new() };
     format!(
         "Wrote {name}.toml and {data}{origin}. Try:\n  vmpf bound {job}\n  \
          vmpf fit {job}{schedule} -o {name}.safetensors\n  \
-         vmpf filter {job} --params {name}.safetensors --smooth --plot {name}.png -o {name}_states.csv"
+         vmpf filter {job} --params {name}.safetensors --smooth --plot {name}.png -o {name}_states.csv{sample}"
     )
 }
 

@@ -6,4 +6,5 @@ pub(crate) mod devices;
 pub(crate) mod filter;
 pub(crate) mod fit;
 pub(crate) mod init;
+pub(crate) mod sample;
 pub(crate) mod simulate;
