@@ -88,10 +88,11 @@ pub use run::builder::FilterBuilder;
 pub use run::engine::{Engine, EngineOptions};
 pub use run::estimate::Estimate;
 pub use run::filter::Filter;
+pub use run::mixtures::Mixtures;
 pub use run::pilot::Choice;
 #[doc(hidden)]
 pub use sample::Shard;
 pub use sample::{Draws, Marginal, Posterior, SampleOptions, SampleProgress};
-pub use settings::{Device, Gradient, Method, Precision, Resampling};
+pub use settings::{Device, Gradient, Method, Mixture, Precision, Resampling};
 pub use states::{SimulateOptions, Simulation, StateOptions, StateRow, States, Stream, Trajectory};
 pub use warning::Warning;

@@ -88,6 +88,21 @@ keywords! {
     }
 }
 
+keywords! {
+    /// How the mixture densities of `mpf`, `tmc`, the `score` gradient and the smoother are summed.
+    #[derive(Default)]
+    pub enum Mixture {
+        /// Through a lattice at the steps where that is cheaper, and else exactly.
+        #[default]
+        Auto = "auto",
+        /// Pair by pair, in N² time.
+        Exact = "exact",
+        /// Through a lattice, in linear time, wherever one can serve: for a state of up to three coordinates, and
+        /// a cloud that is not too wide for its sd. A log weight is within 10⁻⁴ of the exact one.
+        Lattice = "lattice",
+    }
+}
+
 pub(crate) const DEFAULT_PARTICLES: usize = 1024;
 const DEFAULT_PERMUTATIONS: usize = 4;
 
@@ -104,6 +119,7 @@ pub(crate) struct Choices {
     pub(crate) proposal: Option<String>,
     pub(crate) gradient: Option<Gradient>,
     pub(crate) precision: Precision,
+    pub(crate) mixture: Mixture,
     pub(crate) seed: u64,
     pub(crate) first_replicate: u64,
     /// Whether `Method::Auto` made these choices.
@@ -122,6 +138,7 @@ pub(crate) struct Settings {
     pub(crate) tolerance: f64,
     pub(crate) gradient: Option<Gradient>,
     pub(crate) precision: Precision,
+    pub(crate) mixture: Mixture,
     pub(crate) is_chosen: bool,
 }
 
@@ -152,6 +169,7 @@ impl Choices {
             tolerance: self.tolerance.unwrap_or(1e-3),
             gradient: self.gradient,
             precision: self.precision,
+            mixture: self.mixture,
             is_chosen: self.is_chosen,
         };
         if self.permutations.is_some() && method != Method::Ipf {

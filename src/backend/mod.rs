@@ -2,6 +2,8 @@
 
 pub(crate) mod cpu;
 pub(crate) mod gpu;
+mod interpreter;
+mod lattice;
 #[cfg(test)]
 mod tests;
 #[cfg(any(test, feature = "report"))]
@@ -9,10 +11,12 @@ pub(crate) mod trial;
 
 use std::ops::Range;
 
+pub(crate) use cpu::Real;
 pub(crate) use cpu::substeps::{Exchange, Supplier, no_substeps};
-pub(crate) use cpu::{Real, interpreter::Interpreter};
+pub(crate) use interpreter::Interpreter;
 
 use crate::error::Result;
+use crate::graph::code::Code;
 use crate::graph::substeps::{Substep, Substeps};
 use crate::graph::{Id, Level};
 use crate::random::Key;
@@ -27,9 +31,20 @@ pub(crate) struct Frame {
     pub(crate) stream: u32,
 }
 
-/// A device's buffers for one [`Code`](crate::graph::code::Code). The host sees values by rows,
+/// What a machine runs on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Processor {
+    Cpu,
+    SoftwareGpu,
+    HardwareGpu,
+}
+
+/// A device's buffers for one [`Code`]. The host sees values by rows,
 /// lane after lane, and only those of the current frame.
 pub(crate) trait Machine<T>: Send {
+    fn processor(&self) -> Processor;
+    /// Another machine on the same device, for at most `lanes` lanes of `rows` rows. It uses no threads of its own.
+    fn sibling(&self, code: &Code, lanes: usize, rows: usize) -> Result<Box<dyn Machine<T>>>;
     fn set_frame(&mut self, frame: Frame);
     fn keys_mut(&mut self) -> &mut [Key];
     /// Each row's ancestor within its lane, in ascending order.

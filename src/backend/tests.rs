@@ -3,6 +3,7 @@
 
 mod draws;
 mod elementwise;
+mod lattice;
 mod pairs;
 mod rows;
 

@@ -34,9 +34,10 @@ impl Run<'_> {
             outcome = self.evaluate(&mut evaluator, &params);
             self.warn("skipped-steps", "the last step led to unusable values, and was taken back");
         }
-        let estimate = outcome.map_err(|error| {
+        let mut estimate = outcome.map_err(|error| {
             error.reworded(|message| format!("the fitted values cannot be evaluated: {message}"))
         })?;
+        estimate.mixtures.add(self.filter.mixtures);
         self.compare_with_start(&mut evaluator, &estimate)?;
         self.warn_of_setbacks();
         self.warnings.extend(self.filter.missed_jumps());

@@ -6,6 +6,9 @@ use std::sync::Arc;
 use super::substeps::Substeps;
 use super::{Graph, Id, Input, Level, Op, Reach, Sink};
 
+/// A row on a lattice costs about as much as this many pairs, times 4 for each axis.
+const LATTICE_PAIRS: usize = 128;
+
 /// Where the feeds of one level stand in a flat record.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Layout {
@@ -69,6 +72,9 @@ impl Instruction {
             Op::Pair(_, Reach::Band(count)) | Op::PairBack(_, Reach::Band(count)) => {
                 count * (self.args[0].width + 8)
             }
+            Op::Pair(_, Reach::Lattice { .. }) | Op::PairBack(_, Reach::Lattice { .. }) => {
+                n.min(LATTICE_PAIRS << (2 * self.args[0].width)) * (self.args[0].width + 8) / 8
+            }
             Op::Pair(..) | Op::PairBack(..) => n * (self.args[0].width + 8) / 8,
             _ => self.width,
         }
@@ -92,6 +98,8 @@ pub(crate) enum Stage {
     Repeat(Arc<Substeps>, Vec<Id>),
     /// Its adjoint, from the same parts and from the adjoints of those that it ends with.
     RepeatBack(Arc<Substeps>, [Vec<Id>; 2]),
+    /// A pair kernel that may take a lattice, with the segment that runs it exactly.
+    Lattice(Instruction, usize),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -101,6 +109,8 @@ pub(crate) struct Program {
     pub(crate) inputs: Vec<(Input, Id)>,
     /// Whether it reads the ancestors, or the shifts that stand in their place.
     pub(crate) reads_indices: bool,
+    /// How many forward pair kernels it has.
+    pub(crate) mixtures: u64,
 }
 
 impl Program {
@@ -162,6 +172,10 @@ impl Code {
         self.segments.iter().flat_map(|segment| &segment.instructions)
     }
 
+    pub(crate) fn may_take_lattice(&self) -> bool {
+        self.instructions().any(|each| matches!(each.op, Op::Pair(_, Reach::Lattice { .. })))
+    }
+
     /// The widest row that any buffer holds.
     pub(crate) fn max_width(&self) -> usize {
         self.instructions().map(|each| each.width).chain(self.ports.values().copied()).max().unwrap_or(1)
@@ -209,6 +223,7 @@ impl Code {
                 node.op,
                 Op::Gather | Op::Scatter | Op::Pair(_, Reach::Band(_)) | Op::PairBack(_, Reach::Band(_))
             );
+            program.mixtures += u64::from(matches!(node.op, Op::Pair(..)));
             match node.op {
                 Op::Input(input) => {
                     program.inputs.push((input, id));
@@ -222,6 +237,14 @@ impl Code {
                         Some(iteration) => Stage::Solve(instruction, iteration),
                         None => Stage::Host(instruction),
                     });
+                }
+                Op::Pair(_, Reach::Lattice { .. }) | Op::PairBack(_, Reach::Lattice { .. }) => {
+                    ports.push(id);
+                    program.stages.extend(self.close(graph, &mut open).map(Stage::Device));
+                    open.instructions.push(instruction.clone());
+                    program
+                        .stages
+                        .extend(self.close(graph, &mut open).map(|exact| Stage::Lattice(instruction, exact)));
                 }
                 _ if values.iter().any(|arg| looping.contains(arg)) => {
                     looping.insert(id);

@@ -129,8 +129,17 @@ pub(crate) enum Form {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Reach {
     All,
+    /// All, by way of a lattice in the lanes where that is cheaper; or with `always`, wherever one can serve.
+    Lattice {
+        always: bool,
+    },
     /// j = i + shift mod N, for this many shifts, which stand in the ancestors' place.
     Band(usize),
+}
+
+impl Reach {
+    /// The largest state that a lattice serves.
+    pub(crate) const LATTICE_AXES: usize = 3;
 }
 
 /// A value with a derivative of its own. It evaluates to its first operand, at no cost.

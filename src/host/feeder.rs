@@ -24,7 +24,7 @@ pub(crate) struct Feeder {
     model: Model,
     constant: Cpu<f64>,
     step: Cpu<f64>,
-    interpreter: Interpreter,
+    interpreter: Interpreter<f64>,
 }
 
 /// The error for a check that fails: `found` is the value to blame, if that is known, and `place` its step.

@@ -9,7 +9,10 @@ use crate::graph::{Func, Graph, Id, Input, Op, Reach};
 use crate::host::problem::Problem;
 use crate::host::substeps::{Loop, Passage};
 use crate::model::lower::{Gaussian, Lowering, MixtureOptions};
-use crate::settings::{Gradient, Method, Precision, Resampling, Settings};
+use crate::settings::{Gradient, Method, Mixture, Precision, Resampling, Settings};
+
+/// With fewer particles no lattice is worth a look.
+const LATTICE_PARTICLES: usize = 1024;
 
 /// The new particles and their log weights.
 #[derive(Clone, Copy)]
@@ -282,11 +285,22 @@ impl Step<'_, '_> {
 
     pub(super) fn mixture(&mut self, x: Id, components: &Gaussian, reach: Reach) -> Id {
         self.model.require_density(components);
+        let reach = if reach == Reach::All { self.whole_reach() } else { reach };
         let (log_weights, half) = (self.log_weights(), self.settings.precision == Precision::F16);
         let (value, spread) =
             components.log_mixture(self.graph(), x, log_weights, MixtureOptions { reach, half });
         self.f16_mean_squares.extend(spread);
         value
+    }
+
+    /// How a mixture of all components is summed.
+    fn whole_reach(&self) -> Reach {
+        match self.settings.mixture {
+            _ if self.model.sizes.state > Reach::LATTICE_AXES => Reach::All,
+            Mixture::Lattice => Reach::Lattice { always: true },
+            Mixture::Auto if self.settings.particles >= LATTICE_PARTICLES => Reach::Lattice { always: false },
+            _ => Reach::All,
+        }
     }
 
     pub(super) fn graph(&mut self) -> &mut Graph {

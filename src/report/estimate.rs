@@ -48,6 +48,7 @@ impl<'a> EstimateReport<'a> {
             "particles": estimate.particles,
             "replicates": estimate.replicates,
             "method": estimate.method.to_string(),
+            "mixture": estimate.mixtures.used().map(|used| used.to_string()),
             "device": estimate.device,
             "seconds": estimate.seconds,
             "seed": self.seed,

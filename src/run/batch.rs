@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use super::job::{Job, Piece, Shape};
+use super::mixtures::Mixtures;
 use super::placement::{Number, Placement};
 use super::review::Review;
 use super::worker::{ParamGradient, PieceResult, Worker};
@@ -51,6 +52,7 @@ pub(super) struct Outcome {
     /// Summed over all lanes.
     pub(super) gradient: ParamGradient,
     pub(super) review: Review,
+    pub(super) mixtures: Mixtures,
 }
 
 /// A [`Batch`] of either number type.
@@ -171,6 +173,7 @@ impl<T: Number> Batch<T> {
             log_estimates: vec![0.0; job.sequences.len() * job.replicates],
             gradient: Vec::new(),
             review: Review::default(),
+            mixtures: Mixtures::default(),
         };
         let mut outcomes = vec![blank; job.sets.len()];
         let reached = self.placement.plan.levels.gradients.iter();
@@ -223,6 +226,7 @@ fn gather(job: &Job<'_>, piece: &Piece, result: PieceResult, particles: usize, o
         let outcome = &mut outcomes[index.set];
         outcome.log_estimates[index.position * job.replicates + index.replicate] = lane.log_estimate;
         outcome.review.f16_mean_square = outcome.review.f16_mean_square.max(result.f16_mean_square);
+        outcome.mixtures.add(lane.mixtures);
         outcome.review.add(job.sequences[index.position], lane.findings, particles);
     }
     for (outcome, gradient) in outcomes[piece.sets.clone()].iter_mut().zip(result.gradients) {

@@ -7,7 +7,7 @@ use super::filter::Filter;
 use crate::data::Data;
 use crate::error::Result;
 use crate::model::Model;
-use crate::settings::{Choices, Gradient, Method, Precision, Resampling};
+use crate::settings::{Choices, Gradient, Method, Mixture, Precision, Resampling};
 
 /// Sets up a [`Filter`] or a [`Stream`](crate::Stream). Settings that contradict each other are refused by `build`.
 #[derive(Debug)]
@@ -96,6 +96,11 @@ impl<Built> FilterBuilder<Built> {
     /// The arithmetic; [`Precision::F32`] by default.
     pub fn precision(self, precision: Precision) -> Self {
         self.with(|choices| choices.precision = precision)
+    }
+
+    /// How mixture densities are summed; [`Mixture::Auto`] by default.
+    pub fn mixture(self, mixture: Mixture) -> Self {
+        self.with(|choices| choices.mixture = mixture)
     }
 
     /// Decides every random number, the networks' first weights included; 0 by default.

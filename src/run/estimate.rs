@@ -1,5 +1,6 @@
 //! The report of a batch of runs.
 
+use super::mixtures::Mixtures;
 use super::pilot::Choice;
 use crate::data::Data;
 use crate::model::Params;
@@ -46,6 +47,8 @@ pub struct Estimate {
     pub estimator: Option<Gradient>,
     /// What [`Method::Auto`] chose, if it was asked to.
     pub choice: Option<Choice>,
+    /// How the mixture densities were summed. In a fit, those of the training are counted too.
+    pub mixtures: Mixtures,
 }
 
 pub(crate) fn mean_and_variance(values: &[f64]) -> (f64, Option<f64>) {
@@ -100,6 +103,7 @@ impl Estimate {
             diagnostics: Vec::new(),
             estimator: settings.gradient,
             choice: None,
+            mixtures: Mixtures::default(),
         }
     }
 

@@ -7,6 +7,7 @@ use super::batch::{Batch, Outcome, Runner};
 use super::engine::Engine;
 use super::estimate::{self, Estimate};
 use super::job::{Job, Streams};
+use super::mixtures::Mixtures;
 use super::pilot::Chosen;
 use super::placement::{Placement, Workload};
 use super::precision::RoundingTest;
@@ -39,6 +40,8 @@ pub struct Filter {
     /// About how many jobs it will be given, which `Device::Auto` weighs against a GPU's start.
     expected_jobs: usize,
     jobs: u64,
+    /// Of all its jobs.
+    pub(crate) mixtures: Mixtures,
     rounding: RoundingTest,
     /// What `Method::Auto` has chosen at these parameters.
     chosen: Option<Box<Chosen>>,
@@ -134,6 +137,7 @@ impl Filter {
             was_offered_gpu: false,
             expected_jobs: 1,
             jobs: 0,
+            mixtures: Mixtures::default(),
             rounding: RoundingTest::new(data),
             chosen: None,
         })
@@ -229,6 +233,7 @@ impl Filter {
             for (index, outcome) in outcomes.into_iter().enumerate() {
                 let mut estimate =
                     Estimate::of_runs(&outcome.log_estimates, &self.data, &self.settings, device.clone());
+                estimate.mixtures = outcome.mixtures;
                 estimate.warn(self.warnings(&outcome, sets[index], replicates)?);
                 if self.settings.gradient.is_some() {
                     estimate.gradient = Some(
@@ -321,18 +326,22 @@ impl Filter {
             steps: self.expected_jobs * self.data.steps().div_ceil(self.data.sequences()),
         };
         let is_offered_gpu = Placement::device_for(&self.engine, plan, workload).is_some();
-        if let Some(runner) = self.runner.as_mut().filter(|_| is_offered_gpu == self.was_offered_gpu) {
-            return runner.run(&job);
-        }
-        self.runner = None;
-        let (runner, outcomes) = Placement::start(&self.engine, plan, workload, |placement| {
-            let mut runner: Box<dyn Runner> = match self.settings.precision {
-                Precision::F64 => Box::new(Batch::<f64>::new(placement)),
-                _ => Box::new(Batch::<f32>::new(placement)),
-            };
-            runner.run(&job).map(|outcomes| (runner, outcomes))
-        })?;
-        (self.runner, self.was_offered_gpu) = (Some(runner), is_offered_gpu);
+        let outcomes = match self.runner.as_mut().filter(|_| is_offered_gpu == self.was_offered_gpu) {
+            Some(runner) => runner.run(&job)?,
+            None => {
+                self.runner = None;
+                let (runner, outcomes) = Placement::start(&self.engine, plan, workload, |placement| {
+                    let mut runner: Box<dyn Runner> = match self.settings.precision {
+                        Precision::F64 => Box::new(Batch::<f64>::new(placement)),
+                        _ => Box::new(Batch::<f32>::new(placement)),
+                    };
+                    runner.run(&job).map(|outcomes| (runner, outcomes))
+                })?;
+                (self.runner, self.was_offered_gpu) = (Some(runner), is_offered_gpu);
+                outcomes
+            }
+        };
+        outcomes.iter().for_each(|outcome| self.mixtures.add(outcome.mixtures));
         Ok(outcomes)
     }
 }

@@ -10,6 +10,7 @@ pub(crate) mod filter;
 #[cfg(test)]
 mod hardware_tests;
 mod job;
+pub(crate) mod mixtures;
 pub(crate) mod pareto;
 pub(crate) mod pilot;
 pub(crate) mod placement;

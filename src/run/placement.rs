@@ -14,6 +14,8 @@ use crate::settings::{Device, Method};
 
 /// A tape of at most this many numbers stays in the cache, where keeping a value beats computing it again.
 const SMALL_TAPE: usize = 1 << 22;
+/// A particle's share of a usual lattice's sums and nodes.
+const LATTICE_BYTES_PER_AXIS: f64 = 48.0;
 /// The host's weights and their logs, draws, ancestors and adjoints.
 const HOST_BYTES_PER_PARTICLE: f64 = 48.0;
 
@@ -162,6 +164,7 @@ impl Placement {
             if self.gpu.is_some() { code.ports.values().sum::<usize>() + code.max_width() } else { 0 };
         let numbers = (self.plan.levels.compiled(Level::Particle).row_numbers + copies) as f64
             + kept_steps as f64 * (self.plan.tape_width() + 1) as f64;
-        n * (numbers * size_of::<T>() as f64 + HOST_BYTES_PER_PARTICLE)
+        let axes = if code.may_take_lattice() { self.problem().sizes.state as f64 } else { 0.0 };
+        n * (numbers * size_of::<T>() as f64 + HOST_BYTES_PER_PARTICLE + axes * LATTICE_BYTES_PER_AXIS)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::mixtures::Mixtures;
 use super::resample::{self, Resampler};
 use super::tape::{Entry, Tape, append};
 use super::watch::Watch;
@@ -9,6 +10,7 @@ use super::weights::{Unusable, Weights};
 use crate::backend::cpu::convert;
 use crate::backend::{Frame, Interpreter, Machine, Real, Supplier};
 use crate::error::{Remedy, Result};
+use crate::graph::code::Program;
 use crate::graph::{Input, Level};
 use crate::host::feeder::failure;
 use crate::host::series::Place;
@@ -25,6 +27,7 @@ pub(crate) struct Lane<T> {
     pub(crate) weights: Weights<T>,
     pub(crate) log_estimate: f64,
     pub(crate) watch: Watch,
+    pub(crate) mixtures: Mixtures,
     resamples: bool,
 }
 
@@ -49,7 +52,7 @@ pub(crate) struct Sweep<T> {
     pub(crate) f16_mean_square: f64,
     keep: Keep,
     pub(crate) tape: Tape<T>,
-    interpreter: Interpreter,
+    interpreter: Interpreter<T>,
     resampler: Resampler,
     /// The adjoints of the log weights of the step last retreated from.
     weight_adjoints: Vec<f64>,
@@ -130,7 +133,7 @@ impl<T: Real> Sweep<T> {
         }
         let ancestors = if program.forward.reads_indices { self.draw_ancestors(step) } else { 0..0 };
         self.load_weights(program);
-        self.interpreter.run_supplied(self.machine.as_mut(), &program.forward, frame, supplier)?;
+        self.run(&program.forward, frame, supplier)?;
         let is_looked_at = self.lanes[..lanes].iter().any(|lane| lane.watch.wants_cloud(step));
         self.machine.fetch(program.reads(is_looked_at || self.keep != Keep::Nothing), &[])?;
         self.check_faults(program, locate)?;
@@ -142,6 +145,16 @@ impl<T: Real> Sweep<T> {
             self.record(kind, ancestry, lanes, ancestors);
         }
         self.machine.carry(program.state, plan.state)
+    }
+
+    fn run(&mut self, program: &Program, frame: Frame, supplier: Supplier<'_, T>) -> Result<()> {
+        self.interpreter.lattice.served.clear();
+        self.interpreter.run_supplied(self.machine.as_mut(), program, frame, supplier)?;
+        let served = self.interpreter.lattice.served.iter().copied().chain(std::iter::repeat(0));
+        for (lane, lattice) in self.lanes[..frame.lanes].iter_mut().zip(served) {
+            lane.mixtures.add(Mixtures { lattice, exact: program.mixtures - lattice });
+        }
+        Ok(())
     }
 
     fn choose_ancestry(&mut self, step: usize, lanes: usize) -> Ancestry {
@@ -302,7 +315,7 @@ impl<T: Real> Sweep<T> {
         let frame = self.enter(step, kept.resampled.len());
         self.adjoin_weights(step);
         self.restore(step, program)?;
-        self.interpreter.run_supplied(self.machine.as_mut(), &program.backward, frame, supplier)?;
+        self.run(&program.backward, frame, supplier)?;
         self.machine.fetch(program.weight_adjoint.as_slice(), levels)?;
         self.carried_adjoints.clear();
         if let Some(adjoint) = program.weight_adjoint {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::feeds::{Feeds, Host, drain_adjoints};
 use super::job::{Job, Piece};
+use super::mixtures::Mixtures;
 use super::sweep::{Keep, Sweep};
 use super::watch::Findings;
 use crate::backend::{Exchange, Machine, Real};
@@ -20,6 +21,7 @@ pub(super) type ParamGradient = Vec<Vec<f64>>;
 pub(super) struct LaneResult {
     pub(super) log_estimate: f64,
     pub(super) findings: Findings,
+    pub(super) mixtures: Mixtures,
 }
 
 pub(super) struct PieceResult {
@@ -139,18 +141,19 @@ impl<T: Real> Worker<T> {
                 &mut supplier(&mut self.feeds[..running], job, piece, step),
             )?;
         }
-        let lanes = (self.sweep.lanes.iter_mut().enumerate())
-            .map(|(index, lane)| LaneResult {
-                log_estimate: lane.log_estimate,
-                findings: self.feeds[index / piece.replicates.len()].findings(&mut lane.watch),
-            })
-            .collect();
         let mut gradients = Vec::new();
         if self.plan.needs.backward != Backward::None {
             self.sweep_back(job, piece)?;
             gradients =
                 piece.sets.clone().map(|set| self.gradient(job, piece, set)).collect::<Result<_>>()?;
         }
+        let lanes = (self.sweep.lanes.iter_mut().enumerate())
+            .map(|(index, lane)| LaneResult {
+                log_estimate: lane.log_estimate,
+                findings: self.feeds[index / piece.replicates.len()].findings(&mut lane.watch),
+                mixtures: lane.mixtures,
+            })
+            .collect();
         Ok(PieceResult { lanes, gradients, f16_mean_square: self.sweep.f16_mean_square })
     }
 

@@ -105,6 +105,7 @@ impl Filter {
                 if options.smooth {
                     tracker.smooth(series, &mut rows)?;
                 }
+                states.mixtures.add(tracker.sweep.lanes[0].mixtures);
                 let count = (options.paths + replicates - 1 - replicate) / replicates;
                 if count > 0 {
                     paths.extend(tracker.paths(

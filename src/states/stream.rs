@@ -18,6 +18,7 @@ use crate::random::{Key, lane_key};
 use crate::run::builder::FilterBuilder;
 use crate::run::engine::Engine;
 use crate::run::filter::settle;
+use crate::run::mixtures::Mixtures;
 use crate::run::placement::{Number, Placement, Workload};
 use crate::run::precision::RoundingTest;
 use crate::run::review::{Adviser, Review};
@@ -36,6 +37,10 @@ trait Stepper: Send {
     fn take(&mut self, now: Series<'_>) -> Result<StateRow>;
     /// The advice on the step just taken.
     fn warnings(&mut self, now: Series<'_>) -> Result<Vec<Warning>>;
+
+    fn mixtures(&self) -> Mixtures {
+        Mixtures::default()
+    }
 }
 
 impl Stepper for Kalman {
@@ -96,6 +101,10 @@ impl<T: Number> Stepper for Particles<T> {
         }
         Ok(warnings)
     }
+
+    fn mixtures(&self) -> Mixtures {
+        self.tracker.sweep.lanes[0].mixtures
+    }
 }
 
 /// A filter that is stepped by its caller. Its rows are those of [`Filter::states`](crate::Filter::states).
@@ -143,6 +152,11 @@ impl FilterBuilder<Stream> {
 }
 
 impl Stream {
+    /// How the mixture densities of the steps so far were summed.
+    pub fn mixtures(&self) -> Mixtures {
+        self.stepper.mixtures()
+    }
+
     fn new(engine: &Engine, model: &Model, observed: usize, choices: &Choices) -> Result<Self> {
         if !(1..=MAX_WIDTH).contains(&observed) {
             fail!(Usage, "a stream takes from 1 to {MAX_WIDTH} observed columns, not {observed}");

@@ -6,6 +6,7 @@ use crate::host::summary::Summary;
 use crate::limits::{MAX_STEPS, check_memory};
 use crate::run::estimate::log_mean_exp;
 use crate::run::filter::{Filter, check_replicates};
+use crate::run::mixtures::Mixtures;
 use crate::run::pilot::Choice;
 use crate::settings::{Method, Precision};
 use crate::warning::{Warning, messages};
@@ -90,6 +91,8 @@ pub struct States {
     pub diagnostics: Vec<Warning>,
     /// What [`Method::Auto`] chose, if it was asked to.
     pub choice: Option<Choice>,
+    /// How the mixture densities were summed.
+    pub mixtures: Mixtures,
 }
 
 impl StateRow {

@@ -16,6 +16,7 @@ mod faults;
 mod fitting;
 mod formulas;
 mod gradients;
+mod lattice;
 mod likelihood;
 mod lookahead;
 mod maxima;

@@ -7,7 +7,6 @@ mod buffer;
 mod draw;
 mod factor;
 pub(crate) mod implicit;
-pub(super) mod interpreter;
 mod map;
 pub(crate) mod math;
 mod matrix;
@@ -41,8 +40,9 @@ use scores::Pairs;
 use simd::vectorized;
 pub(crate) use simd::{Isa, Real, convert};
 
-use super::{Frame, Machine};
+use super::{Frame, Machine, Processor};
 use crate::error::Result;
+use crate::graph::code::Code;
 use crate::graph::substeps::{Substep, Substeps};
 use crate::graph::{Form, Id, Level, Op, Reach, Sink, SinkKind};
 use crate::random::Key;
@@ -252,6 +252,14 @@ impl<T: Real> State<T> {
 }
 
 impl<T: Real> Machine<T> for Cpu<T> {
+    fn processor(&self) -> Processor {
+        Processor::Cpu
+    }
+
+    fn sibling(&self, code: &Code, _: usize, _: usize) -> Result<Box<dyn Machine<T>>> {
+        Ok(Box::new(Self::new(&Compiled::new(code), false)))
+    }
+
     fn set_frame(&mut self, frame: Frame) {
         self.state.frame = frame;
     }

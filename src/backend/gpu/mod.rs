@@ -43,7 +43,7 @@ pub use {device::is_device_panic, meter::Traffic};
 #[cfg(any(test, feature = "report"))]
 pub(crate) use {tuned::KNOBS, tuning::Tuning};
 
-use super::{Frame, Machine};
+use super::{Frame, Machine, Processor};
 use crate::error::Result;
 use crate::graph::code::Code;
 use crate::graph::substeps::Substep;
@@ -212,6 +212,15 @@ impl GpuMachine {
 }
 
 impl Machine<f32> for GpuMachine {
+    fn processor(&self) -> Processor {
+        let info = self.memory.gpu.device.adapter_info();
+        if is_software(&info) { Processor::SoftwareGpu } else { Processor::HardwareGpu }
+    }
+
+    fn sibling(&self, code: &Code, lanes: usize, rows: usize) -> Result<Box<dyn Machine<f32>>> {
+        Ok(Box::new(Self::new(&self.memory.gpu, code, Capacity { lanes, rows, ..Capacity::default() })?))
+    }
+
     fn set_frame(&mut self, frame: Frame) {
         self.frame = frame;
     }

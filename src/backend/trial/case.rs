@@ -126,6 +126,15 @@ impl Case {
         prepared: &Prepared,
         machine: &mut dyn Machine<T>,
     ) -> Result<Vec<Vec<f64>>> {
+        self.run_by(&mut Interpreter::default(), prepared, machine)
+    }
+
+    pub(crate) fn run_by<T: Real>(
+        &self,
+        interpreter: &mut Interpreter<T>,
+        prepared: &Prepared,
+        machine: &mut dyn Machine<T>,
+    ) -> Result<Vec<Vec<f64>>> {
         machine.set_frame(self.frame);
         machine.keys_mut().iter_mut().zip(1..).for_each(|(key, lane)| *key = [lane, 99]);
         if !self.indices.is_empty() {
@@ -138,7 +147,7 @@ impl Case {
             );
         }
         prepared.program.inputs.iter().for_each(|&(_, id)| convert(self.values(id), machine.port_mut(id)));
-        Interpreter::default().run(machine, &prepared.program, self.frame)?;
+        interpreter.run(machine, &prepared.program, self.frame)?;
         machine.fetch(&prepared.outputs, &[Level::Constant])?;
         let in_f64 = |values: &[T]| values.iter().map(|value| value.get()).collect::<Vec<f64>>();
         let mut results: Vec<Vec<f64>> =

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use vmpf::{
-    Choice, Data, DataOptions, Device, Engine, EngineOptions, FilterBuilder, Method, Model, Params,
-    Precision, Resampling, Split, Transform, Value,
+    Choice, Data, DataOptions, Device, Engine, EngineOptions, FilterBuilder, Method, Mixture, Mixtures,
+    Model, Params, Precision, Resampling, Split, Transform, Value,
 };
 
 use crate::console::{self, usage};
@@ -224,6 +224,9 @@ pub(crate) struct MethodFlags {
     /// f64 runs on the CPU; f16 narrows only the pair kernel's operands [default: f32]
     #[arg(long, value_parser = keyword::<Precision>(Precision::NAMES))]
     precision: Option<Precision>,
+    /// How mixture densities are summed: exact takes N² time; lattice takes linear time, for up to 3 state coordinates [default: auto, the cheaper at each step; exact in bench]
+    #[arg(long, value_parser = keyword::<Mixture>(Mixture::NAMES))]
+    pub(crate) mixture: Option<Mixture>,
 }
 
 /// The flags that repeat what `--method auto` chose.
@@ -288,6 +291,22 @@ impl MethodFlags {
         }
     }
 
+    /// Says so if a lattice was asked for, and did not serve every mixture.
+    pub(crate) fn note_fallback(&self, mixtures: Mixtures) {
+        let Mixtures { lattice, exact, .. } = mixtures;
+        match (self.mixture, mixtures.used()) {
+            (Some(Mixture::Lattice), None) => {
+                console::note("this run sums no mixture, so it has no use for --mixture")
+            }
+            (Some(Mixture::Lattice), _) if exact > 0 => console::note(format_args!(
+                "--mixture lattice fell back to the exact kernel for {exact} of {} mixtures: a lattice needs a state \
+                 of at most 3 coordinates and a cloud that is not too wide for its sd, and does not serve `ipf` or `dpf`",
+                lattice + exact
+            )),
+            _ => {}
+        }
+    }
+
     pub(crate) fn apply<T>(
         &self,
         builder: FilterBuilder<T>,
@@ -303,6 +322,7 @@ impl MethodFlags {
         let builder = given(builder, self.epsilon, FilterBuilder::transport_epsilon);
         let builder = given(builder, self.tolerance, FilterBuilder::transport_tolerance);
         let builder = given(builder, self.first_replicate, FilterBuilder::first_replicate);
+        let builder = given(builder, self.mixture, FilterBuilder::mixture);
         given(builder, self.precision, FilterBuilder::precision).seed(seed)
     }
 }

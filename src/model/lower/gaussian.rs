@@ -218,7 +218,7 @@ impl Gaussian {
         log_weights: Id,
         options: MixtureOptions,
     ) -> (Id, Option<Id>) {
-        if !self.varies(graph) && options.reach == Reach::All {
+        if !self.varies(graph) && !matches!(options.reach, Reach::Band(_)) {
             return (self.log_density(graph, x, None), None);
         }
         let (d, own_sd) = (graph[x].width, graph.varies(self.sd));

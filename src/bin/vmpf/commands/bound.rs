@@ -74,6 +74,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     if let Some(note) = gradient_note(&estimate) {
         console::note(note);
     }
+    args.method.note_fallback(estimate.mixtures);
     args.device.announce(&estimate.device);
     warnings.add_estimate(&estimate);
 

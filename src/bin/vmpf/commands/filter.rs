@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use serde_json::json;
 use vmpf::report::StateReport;
 use vmpf::report::internal::StreamTable;
-use vmpf::{Data, DataOptions, Draws, FilterBuilder, Method, Params, Row, RowReader, StateOptions, Warning};
+use vmpf::{Data, DataOptions, Draws, FilterBuilder, Method, Params, Row, RowReader, StateOptions, States, Warning};
 
 use crate::console::{self, usage};
 use crate::options::{
@@ -119,6 +119,7 @@ fn whole_file(args: &Args) -> Result<()> {
         None => filter.states(&options)?,
     };
     announce_choice(states.choice, &model);
+    args.method.note_fallback(states.mixtures);
     args.device.announce(&states.device);
     warnings.add_states(&states);
 
@@ -133,7 +134,7 @@ fn whole_file(args: &Args) -> Result<()> {
     staged.push(output.stage(|out| {
         if args.result.json {
             let with_paths = args.paths.is_some() && paths_output.is_none();
-            write_json(out, &report, &states.device, with_paths, &warnings)?;
+            write_json(out, &report, &states, with_paths, &warnings)?;
         } else if paths_replace_states {
             report.paths().write_csv(out)?;
         } else {
@@ -160,11 +161,12 @@ fn note_undrawn(params: &Params, draws: &Draws) {
 fn write_json(
     out: &mut dyn Write,
     report: &StateReport,
-    device: &str,
+    states: &States,
     with_paths: bool,
     warnings: &Warnings,
 ) -> io::Result<()> {
-    write!(out, "{{\"device\":{},\"rows\":", json!(device))?;
+    let mixture = json!(states.mixtures.used().map(|used| used.to_string()));
+    write!(out, "{{\"device\":{},\"mixture\":{mixture},\"rows\":", json!(states.device))?;
     report.table().write_json(&mut *out)?;
     if with_paths {
         write!(out, ",\"paths\":")?;
@@ -240,7 +242,11 @@ fn stream(args: &Args) -> Result<()> {
             let mut warnings = Warnings::default();
             warnings.add(&of_data);
             let Some(row) = row.transpose()? else { break };
+            let was_exact = stream.mixtures().exact > 0;
             let state = stream.step_row(&row)?;
+            if !was_exact && stream.mixtures().exact > 0 {
+                args.method.note_fallback(stream.mixtures());
+            }
             warnings.add(&stream.take_diagnostics());
             let table = table
                 .get_or_insert_with(|| StreamTable::new(&state, time_column.as_deref(), model.state_names()));

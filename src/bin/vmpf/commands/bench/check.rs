@@ -71,7 +71,11 @@ impl Case {
         )
         .parse()?;
         let data = waves(5, state)?;
-        let builder = engine.filter(&model, &data).method(self.method).particles(self.particles);
+        let builder = engine
+            .filter(&model, &data)
+            .method(self.method)
+            .mixture(vmpf::Mixture::Exact)
+            .particles(self.particles);
         Ok(Answer::from(builder.gradient(Gradient::Biased).precision(precision).build()?.bound(2)?))
     }
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 use vmpf::report::internal::{aligned, duration, job_speed, megabytes, nats};
-use vmpf::{FilterBuilder, Gradient, Model};
+use vmpf::{FilterBuilder, Gradient, Mixture, Model};
 
 use crate::console;
 use crate::options::{
@@ -108,10 +108,13 @@ fn time_job(args: &Args, model: &Model, data: &Path, warnings: &mut Warnings) ->
     }
     let mut timings = Vec::new();
     for particles in sizes {
-        let builder = args.method.apply(engine.filter(model, &data), particles, args.params.seed);
+        // Unless told otherwise, so that a time is that of N² real pairs.
+        let builder = engine.filter(model, &data).mixture(Mixture::Exact);
+        let builder = args.method.apply(builder, particles, args.params.seed);
         let builder = given(builder, args.gradient, FilterBuilder::gradient);
         let timing =
             measure(&engine, builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
+        args.method.note_fallback(timing.estimate.mixtures);
         if args.particles.len() > 1 {
             let subject = format!("N = {}", timing.estimate.particles);
             console::say(format_args!("{subject}: {}", duration(timing.seconds)));
@@ -135,6 +138,7 @@ fn write_timings(args: &Args, timings: &[Timing], warnings: &Warnings, output: &
                 "first_call_seconds": timing.first_call_seconds,
                 "bound": timing.estimate.bound,
                 "runs": timing.runs,
+                "mixture": timing.estimate.mixtures.used().map(|used| used.to_string()),
                 "memory_bytes": timing.memory_bytes,
                 "device": timing.estimate.device,
                 "traffic": timing.traffic.as_ref().map(StepTraffic::to_json),

@@ -169,7 +169,11 @@ impl Subject {
             if last.is_some_and(|point| 2.0 * point.longest_run_with(particles) >= left) {
                 break;
             }
-            let builder = engine.filter(&model, &data).method(Method::Mpf).particles(particles);
+            let builder = engine
+                .filter(&model, &data)
+                .method(Method::Mpf)
+                .mixture(vmpf::Mixture::Exact)
+                .particles(particles);
             let builder = given(builder, gradient.then_some(Gradient::Biased), FilterBuilder::gradient);
             let enough = |runs, spent| (runs >= 3 && spent > allowance / 50.0) || spent > left / 5.0;
             let timing = match measure(engine, builder, 1, enough) {

@@ -176,6 +176,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     announce_choice(fit.estimate.choice, &model);
     fit.notes.iter().for_each(console::note);
+    args.method.note_fallback(fit.estimate.mixtures);
     args.device.announce(&fit.estimate.device);
     warnings.add_fit(&fit);
     if let Some(error) = write_failure.or(logged.err()) {

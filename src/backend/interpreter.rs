@@ -1,8 +1,9 @@
 //! Runs a program on a machine, with the stages that the host takes between the device's segments.
 
-use super::substeps::{self, Supplier};
-use super::{Real, convert, implicit};
-use crate::backend::{Frame, Machine};
+use super::cpu::substeps::{self, Supplier};
+use super::cpu::{convert, implicit};
+use super::lattice::Lattice;
+use super::{Frame, Machine, Real};
 use crate::error::{Result, fail};
 use crate::graph::code::{Instruction, Program, Stage};
 use crate::graph::{Id, Op};
@@ -12,16 +13,17 @@ const MAX_ITERATIONS: usize = 10_000;
 
 /// Runs programs, with the scratch space that their host stages need.
 #[derive(Default)]
-pub(crate) struct Interpreter {
+pub(crate) struct Interpreter<T> {
     /// Whether host stages may use the current thread pool.
     pub(crate) parallel: bool,
+    pub(crate) lattice: Lattice<T>,
     operands: Vec<Vec<f64>>,
     result: Vec<f64>,
     settled: Vec<bool>,
 }
 
-impl Interpreter {
-    pub(crate) fn run<T: Real>(
+impl<T: Real> Interpreter<T> {
+    pub(crate) fn run(
         &mut self,
         machine: &mut dyn Machine<T>,
         program: &Program,
@@ -43,6 +45,9 @@ impl Interpreter {
             match stage {
                 Stage::Device(segment) => machine.run(*segment)?,
                 Stage::Host(instruction) => self.mixture_cdf(machine, instruction, frame)?,
+                Stage::Lattice(instruction, exact) => {
+                    self.lattice.run(machine, (instruction, *exact), frame, self.parallel)?;
+                }
                 Stage::Solve(instruction, body) => self.solve(machine, instruction, *body, frame)?,
                 Stage::Repeat(repeated, starts) => substeps::forward(machine, repeated, starts, supplier)?,
                 Stage::RepeatBack(repeated, [starts, adjoints]) => {
@@ -53,7 +58,7 @@ impl Interpreter {
         Ok(())
     }
 
-    fn mixture_cdf<T: Real>(
+    fn mixture_cdf(
         &mut self,
         machine: &mut dyn Machine<T>,
         instruction: &Instruction,
@@ -84,7 +89,7 @@ impl Interpreter {
         Ok(())
     }
 
-    fn solve<T: Real>(
+    fn solve(
         &mut self,
         machine: &mut dyn Machine<T>,
         instruction: &Instruction,
