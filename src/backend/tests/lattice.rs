@@ -2,7 +2,8 @@
 
 use std::f64::consts::LOG2_E;
 
-use super::{Capacity, Case, Check, Compiled, Cpu, GPUS, GpuMachine, Prepared, USUAL, agree};
+use super::{Case, Check, Compiled, Cpu, GPUS, USUAL, agree};
+use crate::backend::trial::case::Prepared;
 use crate::backend::{Interpreter, Machine, Real};
 use crate::graph::{LOG_ZERO, Reach};
 
@@ -119,7 +120,7 @@ impl Job {
     fn on<T: Real>(&self, machine: &mut dyn Machine<T>, parallel: bool) -> Answer {
         let mut interpreter = Interpreter::default();
         interpreter.parallel = parallel;
-        let outputs = self.case.run_by(&mut interpreter, &self.prepared, machine);
+        let outputs = self.case.run_by(&mut interpreter, &self.prepared, machine).unwrap();
         let served =
             (0..self.case.frame.lanes).map(|lane| interpreter.lattice.served.get(lane) == Some(&1)).collect();
         Answer { outputs, served }
@@ -130,9 +131,7 @@ impl Job {
     }
 
     fn on_gpu(&self, tuning: usize) -> Answer {
-        let capacity =
-            Capacity { lanes: self.case.frame.lanes, rows: self.case.frame.rows, ..Capacity::default() };
-        self.on(&mut GpuMachine::new(&GPUS[tuning].1, &self.prepared.code, capacity).unwrap(), false)
+        self.on(&mut self.case.machine_on(&GPUS[tuning].1, &self.prepared).unwrap(), false)
     }
 }
 
