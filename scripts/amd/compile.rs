@@ -12,7 +12,10 @@ use naga::valid::{Capabilities, ValidationFlags, Validator};
 fn translate(module: &naga::Module) -> Result<Vec<u32>, Box<dyn Error>> {
     let info = Validator::new(ValidationFlags::all(), Capabilities::empty()).validate(module)?;
     let options = spv::Options {
-        bounds_check_policies: BoundsCheckPolicies { index: BoundsCheckPolicy::Restrict, ..Default::default() },
+        bounds_check_policies: BoundsCheckPolicies {
+            index: BoundsCheckPolicy::Restrict,
+            ..Default::default()
+        },
         force_loop_bounding: true,
         zero_initialize_workgroup_memory: spv::ZeroInitializeWorkgroupMemoryMode::None,
         fake_missing_bindings: true,
@@ -44,16 +47,24 @@ fn main() -> Result<(), Box<dyn Error>> {
     // SAFETY: every handle comes from the call above it, and nothing is submitted.
     unsafe {
         let entry = ash::Entry::load()?;
-        let instance = entry.create_instance(&vk::InstanceCreateInfo::default().application_info(&application), None)?;
+        let instance =
+            entry.create_instance(&vk::InstanceCreateInfo::default().application_info(&application), None)?;
         let adapter = *instance.enumerate_physical_devices()?.first().ok_or("the driver has no device")?;
         let device = instance.create_device(adapter, &request, None)?;
         let set = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
         let sets = [device.create_descriptor_set_layout(&set, None)?];
-        let layout = device.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().set_layouts(&sets), None)?;
-        let shader = device.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(&words), None)?;
-        let stage = vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE).module(shader).name(c"main");
+        let layout = device
+            .create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().set_layouts(&sets), None)?;
+        let shader =
+            device.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(&words), None)?;
+        let stage = vk::PipelineShaderStageCreateInfo::default()
+            .stage(vk::ShaderStageFlags::COMPUTE)
+            .module(shader)
+            .name(c"main");
         let pipeline = [vk::ComputePipelineCreateInfo::default().stage(stage).layout(layout)];
-        device.create_compute_pipelines(vk::PipelineCache::null(), &pipeline, None).map_err(|(_, cause)| cause)?;
+        device
+            .create_compute_pipelines(vk::PipelineCache::null(), &pipeline, None)
+            .map_err(|(_, cause)| cause)?;
     }
     Ok(())
 }

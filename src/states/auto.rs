@@ -10,6 +10,10 @@ use crate::settings::{Choices, DEFAULT_PARTICLES, Device, Method, Precision};
 /// The pairs of particles, times the state's size and this overhead, that the marginal smoother may take.
 const SMOOTHER_WORK: f64 = 1e11;
 const PAIR_OVERHEAD: usize = 8;
+/// The operations and particles that smoothing by ancestry takes unasked, and those of summarising one number twice.
+const ANCESTRY_WORK: f64 = 5e9;
+const MOST_FOR_ANCESTRY: usize = 1 << 15;
+const SUMMARY_WORK: f64 = 200.0;
 /// The numbers that a history of particles may hold.
 const HISTORY_NUMBERS: usize = 1 << 26;
 
@@ -47,11 +51,27 @@ impl Filter {
         if verdict.choice.method == Method::Kalman {
             return self.states_by(verdict.choice, options);
         }
+        let least = self.particles_for_ancestry(verdict.choice, options)?;
         let particles = verdict
             .choice
             .particles
-            .map(|particles| particles.min(self.most_particles(verdict.choice, options)));
+            .map(|particles| particles.max(least).min(self.most_particles(verdict.choice, options)));
         self.states_by(Choice { particles: particles.max(Some(usual)), ..verdict.choice }, options)
+    }
+
+    /// A simulator's early smoothed states rest on the few ancestors that are left, so they get all that is cheap.
+    fn particles_for_ancestry(&self, choice: Choice, options: &StateOptions) -> Result<usize> {
+        if !self.problem.is_simulated()
+            || self.choices.particles.is_some()
+            || !(options.smooth || options.paths > 0)
+        {
+            return Ok(0);
+        }
+        let filter = self.like(&self.data, Choices { gradient: None, ..self.choices_with(choice) })?;
+        let step_work = filter.plan.as_ref().map_or(0.0, |plan| plan.particle_step_work())
+            + SUMMARY_WORK * self.problem.sizes.state as f64;
+        let steps = self.data.steps() * options.replicates.unwrap_or(1);
+        Ok(1 << ((ANCESTRY_WORK / (step_work * steps as f64)) as usize).clamp(1, MOST_FOR_ANCESTRY).ilog2())
     }
 
     /// A bound can afford more particles than a history can.

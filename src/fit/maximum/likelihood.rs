@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::axis::{Axis, axes_of};
 use super::differences::Differences;
 use super::surface::{Noise, Point, Surface};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Remedy, Result};
 use crate::fit::drive::is_due_to_values;
 use crate::fit::nothing_to_learn;
 use crate::keyword::word;
@@ -199,8 +199,21 @@ impl Likelihood {
         if self.effort.method != Method::Kalman || self.asked.engine.device() == Device::Gpu {
             self.choose(&theta)?;
         }
-        self.fit_spans(&theta)?;
-        self.estimate(theta, 0, self.effort.replicates)
+        loop {
+            self.fit_spans(&theta)?;
+            match self.estimate(theta.clone(), 0, self.effort.replicates) {
+                Err(error) if let Some(particles) = self.more_particles(&error, self.effort.particles) => {
+                    self.exert(Effort { particles, ..self.effort.clone() })?
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// What to try after `particles` have all been lost at some row.
+    fn more_particles(&self, error: &Error, particles: usize) -> Option<usize> {
+        let may_help = error.remedy() == Some(Remedy::Particles) && self.asked.choices.particles.is_none();
+        (may_help && particles < MOST_PARTICLES).then(|| MOST_PARTICLES.min(4 * particles))
     }
 
     pub(super) fn params_at(&self, theta: &[f64]) -> Params {
@@ -304,9 +317,15 @@ impl Likelihood {
             let work = work_of(&evaluator) / particles as f64;
             evaluator.bound(replicates).map(|estimate| (estimate, work))
         };
+        let persist = |particles: &mut usize, replicates: usize| loop {
+            match run(*particles, replicates) {
+                Err(error) if let Some(more) = self.more_particles(&error, *particles) => *particles = more,
+                outcome => return outcome,
+            }
+        };
         let [fewest, most] = FINAL_REPLICATES;
         let Effort { method, precision, mut particles, .. } = self.effort;
-        let (mut estimate, particle_work) = run(particles, fewest)?;
+        let (mut estimate, particle_work) = persist(&mut particles, fewest)?;
         if let Some(error) = estimate.standard_error.filter(|&error| is_finished && error > FINAL_ERROR) {
             let variance = error * error * fewest as f64;
             if self.asked.choices.particles.is_none() {
@@ -316,7 +335,7 @@ impl Likelihood {
             }
             let wanted = variance * self.effort.particles as f64 / particles as f64 / FINAL_ERROR.powi(2);
             let replicates = wanted.min(FINAL_WORK / (particles as f64 * particle_work)) as usize;
-            estimate = run(particles, replicates.next_multiple_of(2).clamp(fewest, most))?.0;
+            estimate = persist(&mut particles, replicates.next_multiple_of(2).clamp(fewest, most))?.0;
         }
         let choice = Choice { method, particles: (method != Method::Kalman).then_some(particles), precision };
         estimate.choice = (self.asked.settings.method == Method::Auto).then_some(choice);

@@ -4,7 +4,7 @@
 use std::f64::consts::TAU;
 
 use super::Family;
-use crate::graph::{Func, Graph, Id};
+use crate::graph::{Func, Graph, Id, LOG_ZERO};
 
 /// A larger `size` or `df` gives the same density, the Poisson or the normal, and might not fit in f32.
 const ENDLESS: f64 = 1e24;
@@ -29,10 +29,21 @@ impl Family {
             Self::Binomial { trials, chance, is_logit } if graph.as_number(trials) == Some(1.0) => {
                 return bernoulli(graph, y, chance, is_logit);
             }
-            Self::Binomial { trials, chance, is_logit: true } => binomial_of_logit(graph, y, trials, chance),
-            Self::Binomial { trials, chance, is_logit: false } => {
-                let chances = [chance, graph.complement(chance)];
-                binomial(graph, y, trials, chances)
+            Self::Binomial { mut trials, chance, is_logit } => {
+                let mut terms = Vec::new();
+                if graph.varies(trials) {
+                    // A particle with too few trials cannot have made the count, and loses its weight.
+                    let (is_short, none) = (graph.map(Func::Greater, &[y, trials]), graph.number(LOG_ZERO));
+                    terms.push(graph.masked(is_short, none));
+                    trials = graph.map(Func::Max, &[trials, y]);
+                }
+                terms.extend(if is_logit {
+                    binomial_of_logit(graph, y, trials, chance)
+                } else {
+                    let chances = [chance, graph.complement(chance)];
+                    binomial(graph, y, trials, chances)
+                });
+                terms
             }
             Self::Gamma { shape, rate } => gamma(graph, y, shape, rate),
             Self::Exponential { rate } => {

@@ -219,7 +219,9 @@ impl Lowering<'_> {
             ),
         };
         self.require_of_cells(y, condition, cells, span, rule);
-        if let Family::Binomial { trials, .. } = family {
+        if let Family::Binomial { trials, .. } = family
+            && !self.graph.varies(trials)
+        {
             let over = self.graph.map(Func::Greater, &[y, trials]);
             let over = self.graph.masked(over, y);
             self.require_of_cells(

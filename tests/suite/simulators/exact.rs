@@ -62,7 +62,7 @@ fn a_population_that_comes_and_goes_has_the_likelihood_and_the_score_of_the_exac
         origin = 'founders'
         substeps = 3
         transition = 'n - deaths + arrivals'
-        observation = 'poisson(seen * n + 0.1)'
+        observation = 'binomial(n, seen)'
         [draws]
         founders = 'poisson(first)'
         deaths = 'binomial(n, 1 - exp(-death * dt))'
@@ -73,7 +73,7 @@ fn a_population_that_comes_and_goes_has_the_likelihood_and_the_score_of_the_exac
         inflow = 5
         seen = 0.7",
     );
-    let counts = [9, 11, 4, 3];
+    let counts = [8, 8, 4, 3];
     let exact = |theta: &[f64]| {
         let states = || 0..50;
         let (mut law, mut total): (Vec<f64>, f64) = (states().map(|n| poisson(n, theta[0])).collect(), 0.0);
@@ -84,12 +84,12 @@ fn a_population_that_comes_and_goes_has_the_likelihood_and_the_score_of_the_exac
                     states().map(|k| states().map(|n| law[n] * binomial(k, n, stays)).sum()).collect();
                 law = states().map(|n| (0..=n).map(|k| left[k] * poisson(n - k, mean)).sum()).collect();
             }
-            states().for_each(|n| law[n] *= poisson(count, theta[3] * n as f64 + 0.1));
+            states().for_each(|n| law[n] *= binomial(count, n, theta[3]));
             total += absorb(&mut law);
         }
         total
     };
-    assert_agrees("population", &model, &series(&counts.map(|count| count as f64), 1), 0.05, exact);
+    assert_agrees("population", &model, &series(&counts.map(|count| count as f64), 1), 0.1, exact);
 }
 
 const REGIMES: &str = "

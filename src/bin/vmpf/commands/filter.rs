@@ -7,7 +7,9 @@ use anyhow::{Result, bail};
 use serde_json::json;
 use vmpf::report::StateReport;
 use vmpf::report::internal::StreamTable;
-use vmpf::{Data, DataOptions, Draws, FilterBuilder, Method, Params, Row, RowReader, StateOptions, States, Warning};
+use vmpf::{
+    Data, DataOptions, Draws, FilterBuilder, Method, Params, Row, RowReader, StateOptions, States, Warning,
+};
 
 use crate::console::{self, usage};
 use crate::options::{
