@@ -1,8 +1,8 @@
 //! Runs a program on a machine, with the stages that the host takes between the device's segments.
 
-use super::cpu::substeps::{self, Supplier};
 use super::cpu::{convert, implicit};
 use super::lattice::Lattice;
+use super::substeps::{self, Supplier};
 use super::{Frame, Machine, Real};
 use crate::error::{Result, fail};
 use crate::graph::code::{Instruction, Program, Stage};
@@ -33,7 +33,7 @@ impl<T: Real> Interpreter<T> {
     }
 
     /// For a program that may have a loop of substeps, whose feeds come from `supplier`.
-    pub(crate) fn run_supplied<T: Real>(
+    pub(crate) fn run_supplied(
         &mut self,
         machine: &mut dyn Machine<T>,
         program: &Program,

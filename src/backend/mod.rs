@@ -4,6 +4,7 @@ pub(crate) mod cpu;
 pub(crate) mod gpu;
 mod interpreter;
 mod lattice;
+mod substeps;
 #[cfg(test)]
 mod tests;
 #[cfg(any(test, feature = "report"))]
@@ -12,8 +13,8 @@ pub(crate) mod trial;
 use std::ops::Range;
 
 pub(crate) use cpu::Real;
-pub(crate) use cpu::substeps::{Exchange, Supplier, no_substeps};
 pub(crate) use interpreter::Interpreter;
+pub(crate) use substeps::{Exchange, Supplier, no_substeps};
 
 use crate::error::Result;
 use crate::graph::code::Code;
@@ -66,6 +67,6 @@ pub(crate) trait Machine<T>: Send {
 
     /// Takes the parts of a loop through the substeps of `block`, whose feeds are loaded.
     fn repeat(&mut self, substeps: &Substeps, block: Range<usize>) -> Result<()> {
-        cpu::substeps::one_by_one(self, substeps, block)
+        substeps::one_by_one(self, substeps, block)
     }
 }

@@ -138,6 +138,11 @@ pub(crate) enum Reach {
 }
 
 impl Reach {
+    /// Whether a back end's own kernel meets every pair.
+    pub(crate) fn is_whole(self) -> bool {
+        !matches!(self, Self::Band(_))
+    }
+
     /// The largest state that a lattice serves.
     pub(crate) const LATTICE_AXES: usize = 3;
 }

@@ -112,10 +112,11 @@ impl Engine {
 
     /// One that stays on the GPU that this one has opened.
     pub(crate) fn on_gpu(&self) -> Self {
-        let Shared { threads, gpu, .. } = &*self.0;
+        let Shared { surroundings, gpu, .. } = &*self.0;
         Self(Arc::new(Shared {
             device: Device::Gpu,
-            threads: *threads,
+            surroundings: surroundings.clone(),
+            has_gpu_failed: AtomicBool::new(false),
             pool: OnceLock::new(),
             gpu: gpu.clone(),
         }))

@@ -12,6 +12,7 @@ use super::pilot::Chosen;
 use super::placement::{Placement, Workload};
 use super::precision::RoundingTest;
 use super::review::Adviser;
+use crate::backend::gpu::Capacity;
 use crate::data::Data;
 use crate::error::{Result, fail};
 use crate::host::kalman::{self, Kalman};
@@ -20,7 +21,7 @@ use crate::host::series::Origin;
 use crate::limits::MAX_REPLICATES;
 use crate::method::plan::{Backward, Needs, Plan};
 use crate::model::{Model, Params};
-use crate::settings::{Choices, Method, Precision, Settings};
+use crate::settings::{Choices, Device, Method, Precision, Settings};
 use crate::warning::Warning;
 
 /// A model, its data and a method, ready to run. Buffers and pipelines are reused from call to call.
@@ -321,10 +322,8 @@ impl Filter {
             // A fit is only judged at its end.
             watched: (streams == Streams::Shared).then_some(self.rounding.sequences),
         };
-        let workload = Workload {
-            lanes: sets.len().saturating_mul(sequences.len()).saturating_mul(replicates),
-            steps: self.expected_jobs * self.data.steps().div_ceil(self.data.sequences()),
-        };
+        let lanes = sets.len().saturating_mul(sequences.len()).saturating_mul(replicates);
+        let workload = self.workload(lanes, self.expected_jobs);
         let is_offered_gpu = Placement::device_for(&self.engine, plan, workload).is_some();
         let outcomes = match self.runner.as_mut().filter(|_| is_offered_gpu == self.was_offered_gpu) {
             Some(runner) => runner.run(&job)?,
@@ -343,5 +342,23 @@ impl Filter {
         };
         outcomes.iter().for_each(|outcome| self.mixtures.add(outcome.mixtures));
         Ok(outcomes)
+    }
+
+    fn workload(&self, lanes: usize, jobs: usize) -> Workload {
+        Workload { lanes, steps: jobs * self.data.steps().div_ceil(self.data.sequences()) }
+    }
+
+    /// Keeps all its jobs, whatever their size, on the device that suits `jobs` of `sets` parameter sets each.
+    pub(crate) fn settle_device(&mut self, sets: usize, jobs: usize) -> Result<()> {
+        let Some(plan) = self.plan.as_ref().filter(|_| self.engine.device() == Device::Auto) else {
+            return Ok(());
+        };
+        let workload = self.workload(sets.saturating_mul(self.data.sequences()), jobs);
+        let capacity = Capacity { lanes: 1, rows: self.settings.particles, ..Capacity::default() };
+        self.engine = Placement::start(&self.engine, plan, workload, |placement| match placement.gpu {
+            Some(_) => placement.machine::<f32>(capacity).map(|_| self.engine.on_gpu()),
+            None => Ok(self.engine.on_cpu()),
+        })?;
+        Ok(())
     }
 }

@@ -13,12 +13,13 @@ use crate::limits::MAX_PARTICLES;
 use crate::model::Params;
 use crate::run::filter::Filter;
 use crate::run::pilot::Choice;
-use crate::run::placement::Placement;
 use crate::settings::{Choices, Device, Method, Precision};
 
 /// The operations for each thread between two reports: about a tenth of a second. A GPU counts as this many.
 pub(super) const BATCH_WORK: f64 = 5e8;
 const GPU_THREADS: usize = 8;
+/// About the fewest estimates of a whole run, which a GPU's start is weighed against.
+const ESTIMATES: usize = 8192;
 /// The most points in a batch, and the most numbers in their parameter sets and results.
 const MOST_POINTS: usize = 8192;
 const MOST_NUMBERS: usize = 1 << 22;
@@ -114,12 +115,7 @@ impl Estimator {
         };
         let mut filter = asked.like(asked.data(), Choices { gradient: None, ..choices })?;
         // Devices round differently, so the size of a batch must not choose among them.
-        let lanes = width.saturating_mul(asked.data().sequences());
-        filter.engine =
-            match filter.plan.as_ref().and_then(|plan| Placement::device_for(&asked.engine, plan, lanes)) {
-                Some(_) => asked.engine.on_gpu(),
-                None => asked.engine.on_cpu(),
-            };
+        filter.settle_device(width, ESTIMATES / width)?;
         let (work, fixes_particles) = (work_of(&filter), asked.choices.particles.is_some());
         Ok(Self { filter, effort, width, fixes_particles, kalmans: Vec::new(), work })
     }

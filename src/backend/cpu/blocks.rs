@@ -4,8 +4,8 @@
 use std::ops::Range;
 use std::sync::PoisonError;
 
-use super::substeps::one_by_one;
 use super::{Buffer, Cpu, Real, for_each_part};
+use crate::backend::substeps::one_by_one;
 use crate::backend::{Frame, Machine};
 use crate::error::Result;
 use crate::graph::substeps::Substeps;

@@ -24,7 +24,6 @@ mod scores;
 pub(crate) mod simd;
 mod small;
 mod stein;
-pub(super) mod substeps;
 pub(crate) mod term;
 
 use std::ops::Range;

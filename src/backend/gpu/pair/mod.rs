@@ -66,7 +66,7 @@ impl Planner<'_> {
             form,
             d,
             is_half: !is_back && self.code.instructions().any(is_rounded),
-            is_large: reach == Reach::All && n.saturating_mul(n).saturating_mul(d + 4) >= tuning.large_from,
+            is_large: reach.is_whole() && n.saturating_mul(n).saturating_mul(d + 4) >= tuning.large_from,
         };
         let [rows, columns] = Side::both(args, is_back);
         let wide_marks = &self.memory.gpu.storage(self.memory.capacity.lanes)?;
@@ -113,7 +113,7 @@ impl Planner<'_> {
     }
 
     fn splits(&self, reach: Reach) -> usize {
-        if reach == Reach::All { self.tuning.splits(self.memory.capacity.rows) } else { 1 }
+        if reach.is_whole() { self.tuning.splits(self.memory.capacity.rows) } else { 1 }
     }
 
     fn split_sums(&mut self, pass: &Pass, splits: usize) -> Result<wgpu::Buffer> {
@@ -129,7 +129,7 @@ impl Planner<'_> {
         out: &wgpu::Buffer,
     ) -> Result<()> {
         self.memory.parts().try_for_each(|other| match reach {
-            Reach::All => self.sweep(meeting, own, other, out),
+            Reach::All | Reach::Lattice { .. } => self.sweep(meeting, own, other, out),
             Reach::Band(shifts) => self.band(meeting, shifts, own, other, out),
         })
     }

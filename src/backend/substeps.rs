@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use super::Real;
-use crate::backend::Machine;
+use super::{Machine, Real};
 use crate::error::Result;
 use crate::graph::code::{Program, Stage};
 use crate::graph::substeps::{Substep, Substeps};
