@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::backend::gpu::tests::{check_portable, open_as, posing};
 use crate::backend::gpu::{Capacity, GpuMachine, Tuning};
-use crate::{Data, Device, Engine, ErrorKind, FilterBuilder, Gradient, Method, Model};
+use crate::{Data, Device, Engine, ErrorKind, FilterBuilder, Gradient, Method, Mixture, Model};
 
 /// A guided filter of `steps` steps, whose transition has this sd.
 fn job(engine: &Engine, d: usize, sd: &str, steps: usize) -> FilterBuilder {
@@ -71,17 +71,19 @@ fn a_warm_step_waits_once_each_way_and_makes_no_buffer() {
 
 #[test]
 fn auto_weighs_the_whole_job_against_the_start_of_a_gpu() {
-    let takes_gpu = |method, n: usize, steps: usize, lanes: usize| {
+    let takes_gpu_by = |mixture, method, n: usize, steps: usize, lanes: usize| {
         let engine = auto("integrated");
-        let filter = job(&engine, 1, "q", 2).method(method).particles(n).build().unwrap();
+        let filter = job(&engine, 1, "q", 2).method(method).mixture(mixture).particles(n).build().unwrap();
         let workload = super::placement::Workload { lanes, steps };
         super::placement::Placement::device_for(&engine, filter.plan.as_ref().unwrap(), workload).is_some()
     };
+    let takes_gpu = |method, n, steps, lanes| takes_gpu_by(Mixture::Exact, method, n, steps, lanes);
     // Some milliseconds in all; steps no longer than a round trip; and mostly the host's work.
     assert!(!takes_gpu(Method::Mpf, 4096, 10, 1));
     assert!(!takes_gpu(Method::Mpf, 1024, 1_000_000, 1));
     assert!(!takes_gpu(Method::Smc, 1 << 20, 1000, 1));
     assert!(takes_gpu(Method::Mpf, 16_384, 100, 1) && takes_gpu(Method::Mpf, 1024, 100, 256));
+    assert!(!takes_gpu_by(Mixture::Auto, Method::Mpf, 16_384, 100, 1), "a lattice leaves a GPU little to do");
 }
 
 #[test]
@@ -95,7 +97,9 @@ fn a_kernel_that_does_not_compile_is_named_and_auto_takes_the_cpu() {
     );
 
     let cpu = Engine::new(Device::Cpu).unwrap();
-    let filter = |engine: &Engine| job(engine, 1, "q", 3).particles(4096).build().unwrap().expecting(10_000);
+    let filter = |engine: &Engine| {
+        job(engine, 1, "q", 3).particles(4096).mixture(Mixture::Exact).build().unwrap().expecting(10_000)
+    };
     let mut fallen = filter(&auto("discrete,broken"));
     for _ in 0..2 {
         let estimate = fallen.bound(2).unwrap();
@@ -107,7 +111,8 @@ fn a_kernel_that_does_not_compile_is_named_and_auto_takes_the_cpu() {
         assert_eq!(estimate.log_estimates, filter(&cpu).bound(2).unwrap().log_estimates);
     }
     let model = fallen.problem.model.clone();
-    let mut stream = auto("discrete,broken").stream(&model, 1).particles(8192).build().unwrap();
+    let mut stream =
+        auto("discrete,broken").stream(&model, 1).particles(8192).mixture(Mixture::Exact).build().unwrap();
     assert!(stream.step(&[0.5], &[]).is_ok() && stream.device().contains("the GPU failed"));
 }
 

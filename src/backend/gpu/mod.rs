@@ -213,8 +213,7 @@ impl GpuMachine {
 
 impl Machine<f32> for GpuMachine {
     fn processor(&self) -> Processor {
-        let info = self.memory.gpu.device.adapter_info();
-        if is_software(&info) { Processor::SoftwareGpu } else { Processor::HardwareGpu }
+        if is_software(&self.memory.gpu.info) { Processor::SoftwareGpu } else { Processor::HardwareGpu }
     }
 
     fn sibling(&self, code: &Code, lanes: usize, rows: usize) -> Result<Box<dyn Machine<f32>>> {
