@@ -32,7 +32,7 @@ pub(super) fn apply<T: Real, S: Simd>(simd: S, func: Func, a: &[T], b: &[T], c: 
     let len = Vector::<T, S>::LEN;
     let (zero, one) = (splat::<T, S>(simd, 0.0), splat::<T, S>(simd, 1.0));
     let (out, rest) = out.as_chunks_mut::<MAX_LANES>();
-    debug_assert!(rest.is_empty());
+    assert!(rest.is_empty());
     let (a, b, c) =
         (a.as_chunks::<MAX_LANES>().0, b.as_chunks::<MAX_LANES>().0, c.as_chunks::<MAX_LANES>().0);
     let (a, b, c) = (&a[..out.len()], &b[..out.len()], &c[..out.len()]);

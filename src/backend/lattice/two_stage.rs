@@ -15,8 +15,8 @@ use crate::error::Result;
 use crate::graph::LOG_ZERO;
 
 /// The spacing, in the smallest sd, and the margin, in sds of a term: for f32, then for f64. A term is then off
-/// by 2·10⁻⁶ and 5·10⁻¹² for each axis.
-const FINENESS: [(f64, f64); 2] = [(0.6, 4.5), (0.42, 7.5)];
+/// by 5·10⁻⁷ and 5·10⁻¹² for each axis. A gradient sums terms of both signs, and needs those digits.
+const FINENESS: [(f64, f64); 2] = [(0.55, 5.0), (0.42, 7.5)];
 /// The spacing has so few bits, so that every node is exact.
 const SPACING_BITS: i32 = 4;
 

@@ -7,10 +7,16 @@ use crate::reference::bell;
 use crate::support::*;
 
 /// The likelihood and the `path` gradient against `exact`, a function of all the parameters in order.
-fn assert_agrees(name: &str, model: &Model, data: &Data, precision: f64, exact: impl Fn(&[f64]) -> f64) {
+fn assert_agrees(
+    name: &str,
+    model: &Model,
+    data: &Data,
+    (particles, precision): (usize, f64),
+    exact: impl Fn(&[f64]) -> f64,
+) {
     for engine in engines() {
         let mut filter =
-            smc(engine, model, data, 2048).gradient(Gradient::Path).ess_threshold(0.7).build().unwrap();
+            smc(engine, model, data, particles).gradient(Gradient::Path).ess_threshold(0.7).build().unwrap();
         let theta: Vec<f64> = filter.params().iter().flat_map(|param| param.values().to_vec()).collect();
         let replicate = |first: u64| {
             filter.set_first_replicate(2 * first);
@@ -89,7 +95,7 @@ fn a_population_that_comes_and_goes_has_the_likelihood_and_the_score_of_the_exac
         }
         total
     };
-    assert_agrees("population", &model, &series(&counts.map(|count| count as f64), 1), 0.1, exact);
+    assert_agrees("population", &model, &series(&counts.map(|count| count as f64), 1), (24_576, 0.05), exact);
 }
 
 const REGIMES: &str = "
@@ -123,7 +129,7 @@ fn regimes(theta: &[f64], given: Option<(usize, usize)>) -> f64 {
 #[test]
 fn three_regimes_agree_with_the_forward_algorithm() {
     let (model, data, theta) = (parsed(REGIMES), series(&LEVELS, 1), [0.8, -1.0, 0.5, 2.0]);
-    assert_agrees("regimes", &model, &data, 0.05, |theta| regimes(theta, None));
+    assert_agrees("regimes", &model, &data, (2048, 0.05), |theta| regimes(theta, None));
     let mut options = StateOptions::default();
     (options.smooth, options.paths, options.forecast, options.residuals) = (true, 20, 1, true);
     let smoothed = |step: usize, k: usize| (regimes(&theta, Some((step, k))) - regimes(&theta, None)).exp();
@@ -165,7 +171,7 @@ fn the_gradient_passes_through_a_gamma_draw_of_any_shape() {
         };
         counts.iter().enumerate().map(term).sum()
     };
-    assert_agrees("gamma", &model, &series(&counts.map(|count| count as f64), 2), 0.05, exact);
+    assert_agrees("gamma", &model, &series(&counts.map(|count| count as f64), 2), (2048, 0.05), exact);
 }
 
 #[test]
@@ -182,7 +188,7 @@ fn gaussian_substeps_and_a_reset_agree_with_the_kalman_filter() {
         let sd = theta[1] * ((0..5).map(|k| keeps.powi(2 * k)).sum::<f64>() / 5.0).sqrt();
         kalman(&model(1, &format!("normal({} * x, {sd})", keeps.powi(5)), "normal(x, 0.5)", ""), &data)
     };
-    assert_agrees("substeps", &fine, &data, 0.02, exact);
+    assert_agrees("substeps", &fine, &data, (2048, 0.02), exact);
 
     let [emptied, written] =
         [("[x[0], x[1] + x[0]]", "reset = [1]"), ("[x[0], x[0]]", "")].map(|(mean, rest)| {
