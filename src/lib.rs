@@ -37,6 +37,7 @@
 //! | choose a device | [`Engine::new`], [`Engine::from_wgpu`] |
 //! | estimate log p(y), with a gradient if wanted | [`Filter::bound`], [`FilterBuilder::gradient`] |
 //! | do that for many parameter values at once | [`Filter::bound_each`] |
+//! | share that work among machines | [`Filter::split`], [`Filter::merge`] |
 //! | learn parameters and proposal | [`Filter::fit`], [`Filter::fit_with`] |
 //! | draw parameters from their posterior | [`Filter::sample`], [`Filter::states_over`] |
 //! | filter, smooth, forecast and draw paths | [`Filter::states`] |
@@ -57,6 +58,7 @@ mod error;
 mod fit;
 mod graph;
 mod host;
+mod interrupt;
 mod keyword;
 mod limits;
 mod method;
@@ -90,6 +92,7 @@ pub use run::estimate::Estimate;
 pub use run::filter::Filter;
 pub use run::mixtures::Mixtures;
 pub use run::pilot::Choice;
+pub use run::shards::BatchShard;
 #[doc(hidden)]
 pub use sample::Shard;
 pub use sample::{Draws, Marginal, Posterior, SampleOptions, SampleProgress};

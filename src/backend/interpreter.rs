@@ -42,6 +42,7 @@ impl<T: Real> Interpreter<T> {
     ) -> Result<()> {
         substeps::load_first(machine, program, supplier)?;
         for stage in &program.stages {
+            crate::interrupt::check();
             match stage {
                 Stage::Device(segment) => machine.run(*segment)?,
                 Stage::Host(instruction) => self.mixture_cdf(machine, instruction, frame)?,

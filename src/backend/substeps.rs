@@ -71,6 +71,7 @@ pub(super) fn forward<T>(
 ) -> Result<()> {
     carry_all(machine, starts, &substeps.before)?;
     for block in substeps.blocks() {
+        crate::interrupt::check();
         if block.start > 0 {
             load(machine, substeps, block.clone(), supplier)?;
         }

@@ -5,12 +5,9 @@ use std::sync::Arc;
 
 use super::collect::check_size;
 use super::columns::Purpose;
-use super::file::collect;
-use super::text::read_bytes;
 use super::time::{Future, StartTime, Tick, date_of_day, unusable};
-use super::{Calendar, Data, DataOptions};
+use super::{Calendar, Data, DataOptions, DataSource};
 use crate::error::{Result, fail};
-use crate::limits::MAX_DATA_BYTES;
 
 /// With no time column, a row's time is its step.
 pub(crate) fn counted(step: usize) -> Tick {
@@ -23,22 +20,16 @@ impl Data {
     /// Its rows are matched by sequence and by time where it has those columns, and else taken from the top.
     /// It is an error if they do not cover the forecast.
     pub fn with_future(self, path: impl AsRef<Path>, steps: usize, options: &DataOptions) -> Result<Self> {
-        let path = path.as_ref();
-        self.with_future_bytes(
-            &read_bytes(path, MAX_DATA_BYTES)?,
-            &path.display().to_string(),
-            steps,
-            options,
-        )
+        self.with_future_from(&DataSource::File(path.as_ref().into()), steps, options)
     }
 
-    pub(super) fn with_future_bytes(
+    pub(crate) fn with_future_from(
         mut self,
-        bytes: &[u8],
-        name: &str,
+        source: &DataSource,
         steps: usize,
         options: &DataOptions,
     ) -> Result<Self> {
+        let name = source.name();
         let options = DataOptions {
             observed: Some(self.input_names().to_vec()),
             sequence: self.0.names.sequence.clone(),
@@ -49,7 +40,7 @@ impl Data {
         if self.input_names().is_empty() && !options.clock.any() {
             fail!(Usage, "the setting `future` gives inputs or times, but the model reads neither");
         }
-        let table = collect(bytes, name, &options, Purpose::Future)?;
+        let table = source.collect(&options, Purpose::Future)?;
         // A label and a time take as much room as ten values.
         let values = steps.min(table.tables.iter().map(|rows| rows.sequence.lines.len()).max().unwrap_or(0));
         check_size("the forecast", values.saturating_mul(self.sequences()), self.input_names().len() + 10)?;

@@ -104,9 +104,10 @@ impl Columns {
         let described =
             if heading.header.is_some() { file.clone() } else { format!("{file}, which has no header,") };
         // pandas numbers the columns that have no name.
+        let index = heading.index.unwrap_or(1);
         let is_numbered =
-            |names: &[String]| (0..).zip(&names[1..]).all(|(at, name)| *name == format!("{at}"));
-        if heading.header.is_none_or(|names| names.len() > 1 && is_numbered(names)) {
+            |names: &[String]| (0..).zip(&names[index..]).all(|(at, name)| *name == format!("{at}"));
+        if heading.header.is_none_or(|names| names.len() > index && is_numbered(names)) {
             name_by_position(&mut all, heading, &options);
         }
         if heading.header.is_none() {

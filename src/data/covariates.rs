@@ -1,16 +1,11 @@
 //! A table of inputs on times of its own.
 
-use std::path::Path;
-
 use super::cell::fold;
 use super::columns::Purpose;
-use super::file::collect;
-use super::text::read_bytes;
 use super::time::AMBIGUOUS;
-use super::{ClockUse, Data, DataOptions, quoted};
+use super::{ClockUse, Data, DataOptions, DataSource, quoted};
 use crate::error::{Result, fail};
 use crate::graph::Curve;
-use crate::limits::MAX_DATA_BYTES;
 
 /// The columns that a model reads.
 #[derive(Clone, Debug, Default)]
@@ -35,20 +30,12 @@ pub(crate) struct Covariate {
 }
 
 impl Covariates {
-    /// Those of the `wanted` columns that a file has. `options` has its `time` and `sheet`.
-    pub(crate) fn from_file(path: &Path, options: DataOptions, wanted: &[String]) -> Result<Self> {
-        Self::from_bytes(&read_bytes(path, MAX_DATA_BYTES)?, &path.display().to_string(), options, wanted)
-    }
-
-    pub(super) fn from_bytes(
-        bytes: &[u8],
-        name: &str,
-        options: DataOptions,
-        wanted: &[String],
-    ) -> Result<Self> {
+    /// Those of the `wanted` columns that a table has. `options` has its `time` and `sheet`.
+    pub(crate) fn read(source: &DataSource, options: DataOptions, wanted: &[String]) -> Result<Self> {
+        let name = &source.name();
         let clock = ClockUse { dt: true, time: true, ..ClockUse::default() };
         let options = DataOptions { observed: Some(wanted.to_vec()), clock, ..options };
-        let table = collect(bytes, name, &options, Purpose::Covariates)?;
+        let table = source.collect(&options, Purpose::Covariates)?;
         let header = table.names.header.clone();
         if table.names.observed.is_empty() {
             return Ok(Self { name: name.into(), header, ..Self::default() });
@@ -156,7 +143,8 @@ impl Calendar {
         if own != other {
             fail!(
                 Data,
-                "the times of the covariates are {own}, but those of the data are {other}: write both alike, or name                  another column with the setting `time`"
+                "the times of the covariates are {own}, but those of the data are {other}: write both alike, or name \
+                 another column with the setting `time`"
             );
         }
         Ok(())

@@ -77,12 +77,7 @@ fn collect_table(mut table: Table<&[u8]>, options: &DataOptions) -> Result<Colle
 }
 
 /// The shape and the values, row by row, of a table or NumPy array with no gaps. A vector is one column.
-pub(crate) fn read_array(path: impl AsRef<Path>) -> Result<(Vec<usize>, Vec<f64>)> {
-    let path = path.as_ref();
-    parse_array(&read_bytes(path, MAX_DATA_BYTES)?, &path.display().to_string())
-}
-
-pub(super) fn parse_array(bytes: &[u8], name: &str) -> Result<(Vec<usize>, Vec<f64>)> {
+pub(crate) fn parse_array(bytes: &[u8], name: &str) -> Result<(Vec<usize>, Vec<f64>)> {
     let bytes = &unpack(bytes, name, MAX_DATA_BYTES)?;
     let data = collect_unpacked(bytes, name, &DataOptions::default(), Purpose::Matrix)?.finish()?;
     if data.steps() * data.columns().len() > MAX_PARAMETER_VALUES {

@@ -14,6 +14,8 @@ pub(super) struct Heading<'a> {
     pub width: usize,
     /// The first rows, as many as can be seen; each has at least `width` cells.
     pub sample: &'a [Vec<Cell>],
+    /// How many leading columns label the rows, where that is known.
+    pub index: Option<usize>,
 }
 
 impl Heading<'_> {
@@ -62,6 +64,7 @@ impl Heading<'_> {
         for &column in free {
             let (name, leading) = (&names[column], values.is_empty());
             let is_label = match self.kind(column) {
+                _ if self.index.is_some_and(|index| column < index) => true,
                 Kind::Date => true,
                 // "12 kg" is a bad cell, but "A12" may name a row.
                 Kind::Text => self.first(column).is_some_and(|cell| {

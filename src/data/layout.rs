@@ -28,7 +28,7 @@ const DELIMITERS: [Delimiter; 6] = [
 const MAX_HEAD_LINES: usize = 10_000;
 const MAX_HEAD_BYTES: usize = 4 * MAX_LINE_BYTES;
 /// Of the rows that a file, unlike a pipe, shows before any is read.
-const SAMPLE_LINES: usize = 1000;
+pub(super) const SAMPLE_LINES: usize = 1000;
 /// How far export details such as `Rows,100` may stand above the header.
 const METADATA_LINES: usize = 30;
 

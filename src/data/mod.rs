@@ -11,6 +11,7 @@ mod columns;
 mod covariates;
 mod doubt;
 mod file;
+mod frame;
 mod gzip;
 mod heading;
 mod index;
@@ -20,6 +21,7 @@ mod number;
 mod piano_roll;
 mod records;
 mod series;
+mod source;
 mod stream;
 mod table;
 #[cfg(test)]
@@ -32,8 +34,11 @@ mod workbook;
 pub(crate) use ahead::counted;
 pub(crate) use censoring::censor;
 pub(crate) use covariates::{Calendar, Covariate, Covariates};
-pub(crate) use file::read_array;
+pub(crate) use file::parse_array;
+#[cfg(feature = "report")]
+pub use frame::{Column, Frame};
 pub use series::Data;
+pub use source::DataSource;
 pub use stream::{Row, RowReader};
 pub(crate) use text::{read_bytes, read_text};
 pub(crate) use time::{StartTime, Step};

@@ -43,7 +43,7 @@ pub(super) fn parse(bytes: &[u8], name: &str, options: &DataOptions, purpose: Pu
     check_size(name, sequences * steps, width)?;
     let origin = Origin { name: name.into(), unit: "row" };
     let sample: Vec<_> = (0..steps.min(SAMPLE_CELLS / width + 1)).map(|step| array.cells(0, step)).collect();
-    let heading = Heading { origin: &origin, header: None, width, sample: &sample };
+    let heading = Heading { origin: &origin, header: None, width, sample: &sample, index: None };
     let mut columns = Columns::choose(&heading, options, purpose, Numbers::new(false))?;
     let mut collector = Collector::new(&origin, &columns.names, options);
     for sequence in 0..sequences {

@@ -87,7 +87,13 @@ impl<R: BufRead> Table<R> {
         let layout::Layout { delimiter, width, header, mut notes } = layout;
         let mut sample = records.sample(delimiter);
         sample.retain(|cells| cells.len() >= width);
-        let heading = Heading { origin: &records.origin, header: header.as_deref(), width, sample: &sample };
+        let heading = Heading {
+            origin: &records.origin,
+            header: header.as_deref(),
+            width,
+            sample: &sample,
+            index: None,
+        };
         let numbers =
             Numbers::new(source == Source::Sheet || (delimiter == Delimiter::Character(';') && width > 1));
         let mut columns = Columns::choose(&heading, options, purpose, numbers)?;

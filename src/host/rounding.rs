@@ -20,7 +20,7 @@ const PLAIN_CHANGES: f64 = 1e-3;
 const COPIES: usize = 15;
 
 /// A particle, and the sd of the cloud that it was part of.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Sample {
     pub(crate) step: usize,
     pub(crate) x: Vec<f64>,

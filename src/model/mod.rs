@@ -1,6 +1,7 @@
 //! The model file: its formulas, its parameters, and the graph that they are lowered to.
 
 mod columns;
+mod folder;
 pub(crate) mod formula;
 mod item;
 pub(crate) mod lower;
@@ -21,6 +22,7 @@ use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
+pub use folder::Folder;
 pub(crate) use params::Range;
 pub use params::{Param, Params};
 use source::Source;
@@ -65,16 +67,26 @@ impl Model {
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let text = read_text(path, MAX_MODEL_BYTES)?;
-        Self::new(&path.display().to_string(), &text, path.parent().unwrap_or(Path::new("")), None)
+        Self::new(
+            &path.display().to_string(),
+            &text,
+            &Folder::at(path.parent().unwrap_or(Path::new(""))),
+            None,
+        )
     }
 
     /// A model from its text, with a table of covariates in place of any file that `[covariates]` names: rising
     /// `times`, and each column's name and values, with NaN for a blank.
     pub fn with_covariates(text: &str, times: &[f64], columns: &[(&str, &[f64])]) -> Result<Self> {
-        Self::new("model", text, Path::new(""), Some((times, columns)))
+        Self::new("model", text, &Folder::default(), Some((times, columns)))
     }
 
-    fn new(name: &str, text: &str, folder: &Path, covariates: Option<read::Given<'_>>) -> Result<Self> {
+    pub(crate) fn new(
+        name: &str,
+        text: &str,
+        folder: &Folder,
+        covariates: Option<read::Given<'_>>,
+    ) -> Result<Self> {
         if text.len() as u64 > MAX_MODEL_BYTES {
             fail!(
                 Limit,
@@ -252,6 +264,6 @@ impl FromStr for Model {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        Self::new("model", text, Path::new(""), None)
+        Self::new("model", text, &Folder::default(), None)
     }
 }

@@ -2,12 +2,13 @@
 
 mod simulator;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use toml::de::DeTable;
 
 use super::columns;
+use super::folder::Folder;
 use super::formula::Expr;
 use super::item::{Item, Table};
 use super::names::{Names, Role};
@@ -27,10 +28,10 @@ const MODEL_KEYS: [&str; 9] =
 const BEGINNING: Span = Span { start: 0, end: 0 };
 
 /// Covariates that a program gives: their times, and each column's name and values.
-pub(super) type Given<'a> = (&'a [f64], &'a [(&'a str, &'a [f64])]);
+pub(crate) type Given<'a> = (&'a [f64], &'a [(&'a str, &'a [f64])]);
 
 /// The files that it names are found relative to `folder`.
-pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> Result<Spec> {
+pub(super) fn read(source: &Source, folder: &Folder, given: Option<Given<'_>>) -> Result<Spec> {
     let document = DeTable::parse(source.whole()).map_err(|error| {
         let span = error.span().map_or(BEGINNING, Span::from);
         source.error(span, format!("not valid TOML: {}{}", error.message(), look_alike(source.line(span))))
@@ -104,8 +105,8 @@ pub(super) fn read(source: &Source, folder: &Path, given: Option<Given<'_>>) -> 
     }
     spec.covariates = match (given, file.get("covariates")) {
         (Some((times, columns)), _) => Covariates::from_columns(times, columns, &names.undefined(&spec)?)?,
-        (None, Some(table)) => covariates(table, folder, &names.undefined(&spec)?, &mut spec.files)?,
-        (None, None) => Covariates::default(),
+        (None, None) if folder.covariates.is_none() => Covariates::default(),
+        (None, table) => covariates(table, folder, &names.undefined(&spec)?, &mut spec.files)?,
     };
     names.define_covariates(&spec.covariates);
     names.check(&spec)?;
@@ -198,7 +199,7 @@ fn proposal(item: Item) -> Result<(String, Expr)> {
     named_formula(item)
 }
 
-fn param(source: &Source, item: Item, folder: &Path, files: &mut Vec<PathBuf>) -> Result<ParamSpec> {
+fn param(source: &Source, item: Item, folder: &Folder, files: &mut Vec<PathBuf>) -> Result<ParamSpec> {
     let name = item.key;
     let (keys, shorthand) =
         if item.is_table() { (item.table()?, None) } else { (Table::default(), Some(item)) };
@@ -210,11 +211,9 @@ fn param(source: &Source, item: Item, folder: &Path, files: &mut Vec<PathBuf>) -
             (Value::from_literal(source, &literal)?, value)
         }
         (None, Some(file)) => {
-            let path = folder.join(file.string()?);
-            let value = Value::from_file(&path).map_err(|error| {
+            let value = Value::read(&folder.find(&file.string()?, files)).map_err(|error| {
                 Error::new(error.kind(), file.error(format!("parameter `{name}`: {error}")).to_string())
             })?;
-            files.push(path);
             (value, file)
         }
         (Some(_), Some(file)) => {
@@ -317,20 +316,29 @@ fn data_options(keys: Table) -> Result<DataOptions> {
 }
 
 /// Reads the columns that are `wanted`.
-fn covariates(table: Item, folder: &Path, wanted: &[String], files: &mut Vec<PathBuf>) -> Result<Covariates> {
-    let keys = table.table()?.only(&["file", "time", "sheet"], "in [covariates]")?;
-    let file = keys.get("file").ok_or_else(|| table.key_error("[covariates] needs `file`"))?;
+fn covariates(
+    table: Option<Item>,
+    folder: &Folder,
+    wanted: &[String],
+    files: &mut Vec<PathBuf>,
+) -> Result<Covariates> {
+    let keys = table
+        .map(Item::table)
+        .transpose()?
+        .unwrap_or_default()
+        .only(&["file", "time", "sheet"], "in [covariates]")?;
     let options = DataOptions {
         time: keys.optional("time", Item::string)?,
         sheet: keys.optional("sheet", number_or_text)?,
         ..DataOptions::default()
     };
-    let path = folder.join(file.string()?);
-    let covariates = Covariates::from_file(&path, options, wanted).map_err(|error| {
-        Error::new(error.kind(), file.error(format!("the covariates: {error}")).to_string())
-    })?;
-    files.push(path);
-    Ok(covariates)
+    if let Some(given) = &folder.covariates {
+        return Covariates::read(given, options, wanted);
+    }
+    let table = table.expect("there is a table where none is given");
+    let file = keys.get("file").ok_or_else(|| table.key_error("[covariates] needs `file`"))?;
+    Covariates::read(&folder.find(&file.string()?, files), options, wanted)
+        .map_err(|error| Error::new(error.kind(), file.error(format!("the covariates: {error}")).to_string()))
 }
 
 fn number_or_text(item: Item) -> Result<String> {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::formula::{Expr, ExprKind, parse_whole};
 use super::source::Source;
-use crate::data::read_array;
+use crate::data::{DataSource, parse_array};
 use crate::error::{Result, fail};
 
 /// A number, a vector or a matrix to give to a parameter. A number fills a parameter of any shape.
@@ -31,7 +31,7 @@ impl Value {
         if let Ok(false) = Path::new(text).try_exists() {
             fail!(Model, "`{text}` is not a number, an array such as [1, 2], or the path of a file");
         }
-        Self::from_file(Path::new(text))
+        Self::read(&DataSource::File(text.into()))
     }
 
     /// An array of any shape, row by row, as [`Param::shape`](crate::Param::shape) and
@@ -48,8 +48,8 @@ impl Value {
         Self { shape, values, ragged: false }
     }
 
-    pub(super) fn from_file(path: &Path) -> Result<Self> {
-        let (shape, values) = read_array(path)?;
+    pub(super) fn read(file: &DataSource) -> Result<Self> {
+        let (shape, values) = parse_array(&file.bytes()?, &file.name())?;
         Ok(Self::new(shape, values))
     }
 

@@ -21,6 +21,7 @@
 //! Column names and JSON keys are kept from release to release, and more may join them. The wording of
 //! text and the look of plots may change.
 
+mod call;
 mod device;
 mod estimate;
 mod fit;
@@ -41,9 +42,14 @@ pub use posterior::PosteriorReport;
 pub use states::StateReport;
 pub use table::{Cell, Table};
 
-/// What only the `vmpf` command needs. This is not part of the API: it may change in any release.
+/// What only the `vmpf` command and the Python package need. This is not part of the API: it may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use super::call::{
+        DataRequest, Findings, HISTORY_COLUMNS, Request, Splits, Vector, choice_settings, devices,
+        gradient_note, history_row, model_in, read_draws, reword_settings, simulation_of, text_of,
+        undrawn_note, with_future,
+    };
     pub use super::device::{check_kernels, take_traffic, tune, tuning_of};
     pub use super::format::{aligned, counted, duration, megabytes, nats, rounded};
     pub use super::plot::{Speed, SpeedColumn, job_speed, machine_speed};
@@ -51,4 +57,7 @@ pub mod internal {
     pub use super::table::write_csv_row;
     pub use crate::backend::gpu::{Traffic, is_device_panic};
     pub use crate::backend::trial::{Verdict, tune::Attempt};
+    pub use crate::data::{Column, DataSource, Frame};
+    pub use crate::interrupt::Interrupt;
+    pub use crate::model::Folder;
 }

@@ -55,10 +55,20 @@ pub(super) struct Outcome {
     pub(super) mixtures: Mixtures,
 }
 
+impl Outcome {
+    pub(super) fn of(log_estimates: Vec<f64>, gradient: ParamGradient) -> Self {
+        Self { log_estimates, gradient, review: Review::default(), mixtures: Mixtures::default() }
+    }
+}
+
 /// A [`Batch`] of either number type.
 pub(super) trait Runner: Send + Sync {
     fn placement(&self) -> &Placement;
     fn run(&mut self, job: &Job<'_>) -> Result<Vec<Outcome>>;
+    /// The largest piece of `job`.
+    fn piece_shape(&self, job: &Job<'_>) -> Shape;
+    /// Runs a part of `job`, in pieces that are no larger.
+    fn run_pieces(&mut self, job: &Job<'_>, pieces: Vec<Piece>) -> Result<Vec<(Piece, PieceResult)>>;
     /// The working memory of the last job.
     fn bytes(&self) -> u64;
 }
@@ -93,8 +103,7 @@ impl<T: Number> Batch<T> {
         feeds as f64 * FEED_BYTES * if self.keeps_steps() { 2.0 } else { 1.0 }
     }
 
-    /// The largest piece of `job`.
-    fn piece_shape(&self, job: &Job<'_>) -> Shape {
+    fn largest_piece(&self, job: &Job<'_>) -> Shape {
         let in_memory = (PIECE_BYTES / self.lane_bytes(job)) as usize;
         if let Some(gpu) = &self.placement.gpu {
             return self.gpu_piece_shape(job, gpu, in_memory);
@@ -159,7 +168,7 @@ impl<T: Number> Batch<T> {
     }
 
     fn run_all(&mut self, job: &Job<'_>) -> Result<Vec<Outcome>> {
-        let shape = self.piece_shape(job);
+        let shape = self.largest_piece(job);
         let bytes_per_lane = RESULT_BYTES_PER_LANE + size_of::<Piece>() as f64 / shape.replicates as f64;
         check_memory(
             (job.shape().lanes() as f64 * bytes_per_lane) as u64,
@@ -169,12 +178,7 @@ impl<T: Number> Batch<T> {
         let pieces = job.pieces(shape);
         let count = self.staff(job, shape, pieces.len())?;
         let workers = &mut self.workers.get_mut().unwrap_or_else(PoisonError::into_inner)[..count];
-        let blank = Outcome {
-            log_estimates: vec![0.0; job.sequences.len() * job.replicates],
-            gradient: Vec::new(),
-            review: Review::default(),
-            mixtures: Mixtures::default(),
-        };
+        let blank = Outcome::of(vec![0.0; job.sequences.len() * job.replicates], Vec::new());
         let mut outcomes = vec![blank; job.sets.len()];
         let reached = self.placement.plan.levels.gradients.iter();
         let gradient_numbers: usize =
@@ -186,7 +190,7 @@ impl<T: Number> Batch<T> {
         self.placement.engine.within(self.placement.parallel || count > 1, || {
             for wave in pieces.chunks(wave) {
                 for (piece, result) in wave.iter().zip(share(workers, job, wave)?) {
-                    gather(job, piece, result, particles, &mut outcomes);
+                    gather(piece, result, job.replicates, particles, |at| job.sequences[at], &mut outcomes);
                 }
             }
             Ok(())
@@ -221,13 +225,21 @@ fn share<T: Number>(workers: &mut [Worker<T>], job: &Job<'_>, pieces: &[Piece]) 
     done.into_iter().map(|(_, result)| result).collect()
 }
 
-fn gather(job: &Job<'_>, piece: &Piece, result: PieceResult, particles: usize, outcomes: &mut [Outcome]) {
+/// `sequence` tells which one has a position in the job.
+pub(super) fn gather(
+    piece: &Piece,
+    result: PieceResult,
+    replicates: usize,
+    particles: usize,
+    sequence: impl Fn(usize) -> usize,
+    outcomes: &mut [Outcome],
+) {
     for (index, lane) in piece.lanes().zip(result.lanes) {
         let outcome = &mut outcomes[index.set];
-        outcome.log_estimates[index.position * job.replicates + index.replicate] = lane.log_estimate;
+        outcome.log_estimates[index.position * replicates + index.replicate] = lane.log_estimate;
         outcome.review.f16_mean_square = outcome.review.f16_mean_square.max(result.f16_mean_square);
         outcome.mixtures.add(lane.mixtures);
-        outcome.review.add(job.sequences[index.position], lane.findings, particles);
+        outcome.review.add(sequence(index.position), lane.findings, particles);
     }
     for (outcome, gradient) in outcomes[piece.sets.clone()].iter_mut().zip(result.gradients) {
         if outcome.gradient.is_empty() {
@@ -248,6 +260,18 @@ impl<T: Number> Runner for Batch<T> {
     fn run(&mut self, job: &Job<'_>) -> Result<Vec<Outcome>> {
         // A worker that failed may hold half a sum.
         self.run_all(job).inspect_err(|_| self.workers = Mutex::default())
+    }
+
+    fn piece_shape(&self, job: &Job<'_>) -> Shape {
+        self.largest_piece(job)
+    }
+
+    fn run_pieces(&mut self, job: &Job<'_>, pieces: Vec<Piece>) -> Result<Vec<(Piece, PieceResult)>> {
+        let count = self.staff(job, self.largest_piece(job), pieces.len())?;
+        let workers = &mut self.workers.get_mut().unwrap_or_else(PoisonError::into_inner)[..count];
+        let is_parallel = self.placement.parallel || count > 1;
+        let results = self.placement.engine.within(is_parallel, || share(workers, job, &pieces));
+        Ok(pieces.into_iter().zip(results.inspect_err(|_| self.workers = Mutex::default())?).collect())
     }
 
     fn bytes(&self) -> u64 {

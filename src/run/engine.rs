@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use crate::backend::cpu::Isa;
 use crate::backend::gpu::{self, Adapter, Gpu, Surroundings};
 use crate::error::{Error, ErrorKind, Result, fail};
+use crate::interrupt;
 use crate::settings::{Device, Precision};
 
 const MAX_THREADS: usize = 1024;
@@ -191,7 +192,8 @@ impl Engine {
                 )
             })
         });
-        pool.as_ref().map_err(Error::clone)?.install(work)
+        let stop = interrupt::current();
+        pool.as_ref().map_err(Error::clone)?.install(|| interrupt::under(stop, work))
     }
 }
 

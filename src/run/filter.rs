@@ -45,7 +45,7 @@ pub struct Filter {
     pub(crate) mixtures: Mixtures,
     rounding: RoundingTest,
     /// What `Method::Auto` has chosen at these parameters.
-    chosen: Option<Box<Chosen>>,
+    pub(super) chosen: Option<Box<Chosen>>,
 }
 
 impl std::fmt::Debug for Filter {
@@ -184,13 +184,6 @@ impl Filter {
         Ok(estimates.map_err(|error| error.in_set(None))?.swap_remove(0))
     }
 
-    pub(super) fn settle_choice(&mut self) -> Result<()> {
-        if self.settings.method == Method::Auto && self.chosen.is_none() {
-            self.chosen = Some(Box::new(self.choose()?));
-        }
-        Ok(())
-    }
-
     /// The filter's own parameters, with the values of `params`.
     pub(super) fn conform(&self, params: &Params) -> Result<Params> {
         let mut conformed = self.params.clone();
@@ -214,17 +207,25 @@ impl Filter {
 
     pub(super) fn estimates(&mut self, sets: &[&Params], replicates: usize) -> Result<Vec<Estimate>> {
         check_replicates(replicates)?;
-        if let Some(chosen) = &mut self.chosen {
-            chosen.filter.set_first_replicate(self.choices.first_replicate);
-            return chosen.estimates(sets, replicates, self.choices.particles.is_some());
+        if self.chosen.is_some() {
+            let mut estimates = self.acting().estimates(sets, replicates)?;
+            let pilot_seconds =
+                self.chosen.as_mut().map_or(0.0, |chosen| std::mem::take(&mut chosen.seconds));
+            for estimate in &mut estimates {
+                estimate.seconds += pilot_seconds;
+                self.add_choice(estimate, replicates);
+            }
+            return Ok(estimates);
         }
         let start = Instant::now();
         let sequences: Vec<usize> = (0..self.data.sequences()).collect();
         let mut estimates = Vec::new();
         if self.kalman.is_some() {
             for (index, set) in sets.iter().enumerate() {
-                estimates
-                    .push(self.exact_estimate(set, &sequences).map_err(|error| error.in_set(Some(index)))?);
+                let outcome = self.exact_outcome(set, &sequences);
+                let estimate =
+                    outcome.and_then(|outcome| self.estimate_of(outcome, set, kalman::DEVICE.into()));
+                estimates.push(estimate.map_err(|error| error.in_set(Some(index)))?);
             }
         } else if !sets.is_empty() {
             let outcomes =
@@ -232,21 +233,37 @@ impl Filter {
             let device =
                 self.runner.as_ref().map_or_else(String::new, |runner| runner.placement().describe());
             for (index, outcome) in outcomes.into_iter().enumerate() {
-                let mut estimate =
-                    Estimate::of_runs(&outcome.log_estimates, &self.data, &self.settings, device.clone());
-                estimate.mixtures = outcome.mixtures;
-                estimate.warn(self.warnings(&outcome, sets[index], replicates)?);
-                if self.settings.gradient.is_some() {
-                    estimate.gradient = Some(
-                        self.mean_gradient(outcome.gradient, replicates)
-                            .map_err(|error| error.in_set(Some(index)))?,
-                    );
-                }
-                estimates.push(estimate);
+                let estimate = self.estimate_of(outcome, sets[index], device.clone());
+                estimates.push(estimate.map_err(|error| error.in_set(Some(index)))?);
             }
         }
         estimates.iter_mut().for_each(|estimate| estimate.seconds = start.elapsed().as_secs_f64());
         Ok(estimates)
+    }
+
+    /// The filter that does the work: this one, or the one that `Method::Auto` has chosen.
+    pub(super) fn acting(&mut self) -> &mut Self {
+        if self.chosen.is_none() {
+            return self;
+        }
+        let filter = &mut self.chosen.as_mut().expect("it is there").filter;
+        filter.set_first_replicate(self.choices.first_replicate);
+        filter
+    }
+
+    pub(super) fn estimate_of(
+        &mut self,
+        outcome: Outcome,
+        params: &Params,
+        device: String,
+    ) -> Result<Estimate> {
+        let mut estimate = Estimate::of_runs(&outcome.log_estimates, &self.data, &self.settings, device);
+        estimate.mixtures = outcome.mixtures;
+        estimate.warn(self.warnings(&outcome, params, estimate.replicates)?);
+        if self.settings.gradient.is_some() {
+            estimate.gradient = Some(self.mean_gradient(outcome.gradient, estimate.replicates)?);
+        }
+        Ok(estimate)
     }
 
     fn warnings(&mut self, outcome: &Outcome, params: &Params, replicates: usize) -> Result<Vec<Warning>> {
@@ -260,18 +277,13 @@ impl Filter {
         Ok(warnings)
     }
 
-    fn exact_estimate(&mut self, params: &Params, sequences: &[usize]) -> Result<Estimate> {
+    pub(super) fn exact_outcome(&mut self, params: &Params, sequences: &[usize]) -> Result<Outcome> {
         let kalman = self.kalman.as_mut().expect("the method is `kalman`");
-        let (values, gradient) = if self.settings.gradient.is_some() {
-            let (values, gradient) = kalman.slope(params, &self.data, sequences)?;
-            (values, Some(self.mean_gradient(gradient, 1)?))
-        } else {
-            (kalman.log_likelihoods(params, &self.data, sequences)?, None)
+        let (values, gradient) = match self.settings.gradient {
+            Some(_) => kalman.slope(params, &self.data, sequences)?,
+            None => (kalman.log_likelihoods(params, &self.data, sequences)?, Vec::new()),
         };
-        Ok(Estimate {
-            gradient,
-            ..Estimate::of_runs(&values, &self.data, &self.settings, kalman::DEVICE.to_owned())
-        })
+        Ok(Outcome::of(values, gradient))
     }
 
     fn mean_gradient(&self, sums: Vec<Vec<f64>>, replicates: usize) -> Result<Params> {
@@ -308,6 +320,24 @@ impl Filter {
         replicates: usize,
         streams: Streams<'_>,
     ) -> Result<Vec<Outcome>> {
+        let outcomes =
+            self.with_runner(sets, sequences, first_replicate, replicates, streams, |runner, job| {
+                runner.run(job)
+            })?;
+        outcomes.iter().for_each(|outcome| self.mixtures.add(outcome.mixtures));
+        Ok(outcomes)
+    }
+
+    /// Gives `work` a job, and the runner on the device that suits it.
+    pub(super) fn with_runner<R>(
+        &mut self,
+        sets: &[&Params],
+        sequences: &[usize],
+        first_replicate: u64,
+        replicates: usize,
+        streams: Streams<'_>,
+        work: impl Fn(&mut dyn Runner, &Job<'_>) -> Result<R>,
+    ) -> Result<R> {
         let Some(plan) = &self.plan else { fail!(Usage, "`kalman` has no particles") };
         self.jobs += 1;
         let job = Job {
@@ -325,23 +355,21 @@ impl Filter {
         let lanes = sets.len().saturating_mul(sequences.len()).saturating_mul(replicates);
         let workload = self.workload(lanes, self.expected_jobs);
         let is_offered_gpu = Placement::device_for(&self.engine, plan, workload).is_some();
-        let outcomes = match self.runner.as_mut().filter(|_| is_offered_gpu == self.was_offered_gpu) {
-            Some(runner) => runner.run(&job)?,
+        match self.runner.as_mut().filter(|_| is_offered_gpu == self.was_offered_gpu) {
+            Some(runner) => work(runner.as_mut(), &job),
             None => {
                 self.runner = None;
-                let (runner, outcomes) = Placement::start(&self.engine, plan, workload, |placement| {
+                let (runner, result) = Placement::start(&self.engine, plan, workload, |placement| {
                     let mut runner: Box<dyn Runner> = match self.settings.precision {
                         Precision::F64 => Box::new(Batch::<f64>::new(placement)),
                         _ => Box::new(Batch::<f32>::new(placement)),
                     };
-                    runner.run(&job).map(|outcomes| (runner, outcomes))
+                    work(runner.as_mut(), &job).map(|result| (runner, result))
                 })?;
                 (self.runner, self.was_offered_gpu) = (Some(runner), is_offered_gpu);
-                outcomes
+                Ok(result)
             }
-        };
-        outcomes.iter().for_each(|outcome| self.mixtures.add(outcome.mixtures));
-        Ok(outcomes)
+        }
     }
 
     fn workload(&self, lanes: usize, jobs: usize) -> Workload {

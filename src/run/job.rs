@@ -45,7 +45,7 @@ pub(super) struct LaneIndex {
 }
 
 /// How many of each a job or a piece has.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(super) struct Shape {
     pub(super) sequences: usize,
     pub(super) sets: usize,
@@ -64,12 +64,27 @@ impl Shape {
 }
 
 /// The lanes of a job that one machine runs together: by sequence, then set, then replicate.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(super) struct Piece {
     /// Positions in the job's list, longest first, so that the lanes still running are always the first.
+    #[serde(with = "shared")]
     pub(super) sequences: Arc<[usize]>,
     pub(super) sets: Range<usize>,
     pub(super) replicates: Range<usize>,
+}
+
+mod shared {
+    use std::sync::Arc;
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(positions: &[usize], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(positions)
+    }
+
+    pub(super) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Arc<[usize]>, D::Error> {
+        Vec::deserialize(from).map(Arc::from)
+    }
 }
 
 impl Piece {
@@ -80,6 +95,12 @@ impl Piece {
         self.sequences
             .iter()
             .flat_map(move |&position| self.sets.clone().flat_map(move |set| of_set(position, set)))
+    }
+
+    /// The same lanes, in pieces of at most this shape.
+    pub(super) fn cut(&self, most: Shape) -> Vec<Self> {
+        let groups: Vec<_> = self.sequences.chunks(most.sequences).map(Arc::from).collect();
+        pieces_of(&groups, self.sets.clone(), self.replicates.clone(), most)
     }
 
     /// The lanes that share the feeds with this index, which counts by sequence, then set.
@@ -127,17 +148,26 @@ impl<'a> Job<'a> {
         together.sort_by_key(|&position| std::cmp::Reverse(self.series(position).steps));
         let groups: Vec<Arc<[usize]>> =
             together.chunks(most.sequences).chain(alone.chunks(1)).map(Arc::from).collect();
-        let ranges = |count: usize, most: usize| {
-            (0..count).step_by(most).map(move |start| start..count.min(start + most))
-        };
-        let mut pieces = Vec::new();
-        for sets in ranges(self.sets.len(), most.sets) {
-            for sequences in &groups {
-                let piece =
-                    |replicates| Piece { sequences: Arc::clone(sequences), sets: sets.clone(), replicates };
-                pieces.extend(ranges(self.replicates, most.replicates).map(piece));
-            }
-        }
-        pieces
+        pieces_of(&groups, 0..self.sets.len(), 0..self.replicates, most)
     }
+}
+
+fn pieces_of(
+    groups: &[Arc<[usize]>],
+    sets: Range<usize>,
+    replicates: Range<usize>,
+    most: Shape,
+) -> Vec<Piece> {
+    let ranges = |all: Range<usize>, most: usize| {
+        all.clone().step_by(most).map(move |start| start..all.end.min(start + most))
+    };
+    let mut pieces = Vec::new();
+    for sets in ranges(sets, most.sets) {
+        for sequences in groups {
+            let piece =
+                |replicates| Piece { sequences: Arc::clone(sequences), sets: sets.clone(), replicates };
+            pieces.extend(ranges(replicates.clone(), most.replicates).map(piece));
+        }
+    }
+    pieces
 }

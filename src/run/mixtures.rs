@@ -12,6 +12,14 @@ pub struct Mixtures {
     pub exact: u64,
 }
 
+/// Serializes [`Mixtures`], without making that a part of the API.
+#[derive(serde::Serialize, serde::Deserialize)]
+#[serde(remote = "Mixtures")]
+pub(super) struct MixtureCounts {
+    lattice: u64,
+    exact: u64,
+}
+
 impl Mixtures {
     /// [`Mixture::Lattice`] if any took a lattice, and else [`Mixture::Exact`]; `None` if there were none to sum.
     pub fn used(self) -> Option<Mixture> {

@@ -18,6 +18,7 @@ pub(crate) mod precision;
 pub(crate) mod resample;
 pub(crate) mod review;
 mod sets;
+pub(crate) mod shards;
 pub(crate) mod sweep;
 mod tape;
 #[cfg(test)]

@@ -7,7 +7,7 @@ use crate::backend::Real;
 const PRIOR_POINTS: f64 = 10.0;
 
 /// Two estimates of k.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct TailShape {
     pub(crate) k: f64,
     /// Hill's (1975) has half the error where the tail is a power law, and is too high for a lighter one.

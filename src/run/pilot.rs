@@ -8,7 +8,6 @@ use super::estimate::{Estimate, mean_and_variance};
 use super::filter::Filter;
 use super::review::{ROUNDING, SEVERAL_MODES};
 use crate::error::{Remedy, Result};
-use crate::model::Params;
 use crate::settings::{Choices, Device, Method, Precision};
 use crate::warning::Warning;
 
@@ -62,7 +61,7 @@ pub struct Choice {
 }
 
 /// A choice, with what the pilot saw of it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Verdict {
     pub(crate) choice: Choice,
     /// The sd of log p̂ to expect.
@@ -315,47 +314,49 @@ impl Filter {
         }
     }
 
-    /// The filter that `Method::Auto` stands for at the present parameters.
-    pub(super) fn choose(&self) -> Result<Chosen> {
-        let start = std::time::Instant::now();
-        let verdict = self.pilot()?;
-        let filter = self.like(&self.data, self.choices_with(verdict.choice))?;
-        Ok(Chosen { filter, verdict, seconds: start.elapsed().as_secs_f64() })
+    /// Under `Method::Auto`, chooses at the present parameters, unless that has been done.
+    pub(super) fn settle_choice(&mut self) -> Result<()> {
+        if self.settings.method == Method::Auto && self.chosen.is_none() {
+            let start = std::time::Instant::now();
+            self.adopt(self.pilot()?)?;
+            self.chosen.iter_mut().for_each(|chosen| chosen.seconds = start.elapsed().as_secs_f64());
+        }
+        Ok(())
+    }
+
+    pub(super) fn verdict(&self) -> Option<Verdict> {
+        self.chosen.as_ref().map(|chosen| chosen.verdict)
+    }
+
+    /// Makes `Method::Auto` stand for what a pilot has chosen.
+    pub(super) fn adopt(&mut self, verdict: Verdict) -> Result<()> {
+        if self.verdict() != Some(verdict) {
+            let filter = self.like(&self.data, self.choices_with(verdict.choice))?;
+            self.chosen = Some(Box::new(Chosen { filter, verdict, seconds: 0.0 }));
+        }
+        Ok(())
+    }
+
+    /// Says in an estimate what was chosen, if anything, and whether that fell short of its aim.
+    pub(super) fn add_choice(&self, estimate: &mut Estimate, replicates: usize) {
+        let Some(verdict) = self.verdict() else { return };
+        estimate.choice = Some(verdict.choice);
+        let sd = verdict.sd.max(estimate.standard_error.unwrap_or(0.0) * (replicates as f64).sqrt() / 2.0);
+        // With the caller's own N, no sd was promised.
+        if sd > TOLERABLE && self.choices.particles.is_none() && estimate.diagnostics.is_empty() {
+            let message = format!(
+                "a few seconds' work leaves log p̂ with an sd of about {sd:.1}, where 0.3 was the aim, so \
+                 `log_likelihood` is rough and a little low: raise the setting `particles` or the setting `replicates`"
+            );
+            estimate.warn([Warning::new("noisy", message)]);
+        }
     }
 }
 
+/// The filter that `Method::Auto` stands for.
 pub(super) struct Chosen {
     pub(super) filter: Filter,
     verdict: Verdict,
     /// The time of the pilot, until an estimate has counted it.
-    seconds: f64,
-}
-
-impl Chosen {
-    /// `fixes_particles` says that N was the caller's, so that no sd was promised.
-    pub(super) fn estimates(
-        &mut self,
-        sets: &[&Params],
-        replicates: usize,
-        fixes_particles: bool,
-    ) -> Result<Vec<Estimate>> {
-        let mut estimates = self.filter.estimates(sets, replicates)?;
-        let pilot_seconds = std::mem::take(&mut self.seconds);
-        for estimate in &mut estimates {
-            estimate.seconds += pilot_seconds;
-            estimate.choice = Some(self.verdict.choice);
-            let sd = self
-                .verdict
-                .sd
-                .max(estimate.standard_error.unwrap_or(0.0) * (replicates as f64).sqrt() / 2.0);
-            if sd > TOLERABLE && !fixes_particles && estimate.diagnostics.is_empty() {
-                let message = format!(
-                    "a few seconds' work leaves log p̂ with an sd of about {sd:.1}, where 0.3 was the aim, so \
-                     `log_likelihood` is rough and a little low: raise the setting `particles` or the setting `replicates`"
-                );
-                estimate.warn([Warning::new("noisy", message)]);
-            }
-        }
-        Ok(estimates)
-    }
+    pub(super) seconds: f64,
 }

@@ -8,7 +8,7 @@ use super::job::Streams;
 use crate::error::{Error, Result};
 use crate::model::Params;
 
-fn of_set(error: Error, index: usize) -> Error {
+pub(super) fn of_set(error: Error, index: usize) -> Error {
     error.in_set(Some(index)).reworded(|message| format!("parameter set {index}: {message}"))
 }
 

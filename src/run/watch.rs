@@ -32,7 +32,7 @@ const BORDER_NOISE: usize = 4;
 const UNRESOLVED: f64 = 1e-5;
 
 /// The effective sample size at its lowest.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct LowestEss {
     pub(crate) ess: f64,
     pub(crate) step: usize,
@@ -44,21 +44,21 @@ impl Default for LowestEss {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Tail {
     pub(crate) step: usize,
     pub(crate) shape: TailShape,
     pub(crate) ess: f64,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Collapse {
     pub(crate) step: usize,
     pub(crate) coordinate: usize,
 }
 
 /// What was seen of one lane.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Findings {
     pub(crate) lowest_ess: LowestEss,
     pub(crate) tails: Vec<Tail>,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::feeds::{Feeds, Host, drain_adjoints};
 use super::job::{Job, Piece};
-use super::mixtures::Mixtures;
+use super::mixtures::{MixtureCounts, Mixtures};
 use super::sweep::{Keep, Sweep};
 use super::watch::Findings;
 use crate::backend::{Exchange, Machine, Real};
@@ -18,12 +18,15 @@ const STEPS_BETWEEN_TOTALS: usize = 256;
 /// For each parameter, its values' derivatives; empty where the gradient does not reach.
 pub(super) type ParamGradient = Vec<Vec<f64>>;
 
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(super) struct LaneResult {
     pub(super) log_estimate: f64,
     pub(super) findings: Findings,
+    #[serde(with = "MixtureCounts")]
     pub(super) mixtures: Mixtures,
 }
 
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(super) struct PieceResult {
     pub(super) lanes: Vec<LaneResult>,
     /// For each set, summed over its lanes.

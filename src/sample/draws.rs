@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::diagnostics::{FEWEST_DRAWS, Marginal};
-use crate::data::{Data, DataOptions};
+use crate::data::{DataOptions, DataSource};
 use crate::error::{Result, fail};
 
 /// The columns of a file of draws that hold no parameter. One of such a name has `data_` in front.
@@ -37,8 +37,11 @@ impl Draws {
 
     /// Reads a table such as `vmpf sample` writes, as one chain.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        let table =
-            Data::from_file(&path, &DataOptions { time: Some("none".into()), ..DataOptions::default() })?;
+        Self::read(&DataSource::File(path.as_ref().into()))
+    }
+
+    pub(crate) fn read(source: &DataSource) -> Result<Self> {
+        let table = source.read(&DataOptions { time: Some("none".into()), ..DataOptions::default() })?;
         let columns = table.columns();
         let kept: Vec<usize> =
             (0..columns.len()).filter(|&at| !OWN_COLUMNS.contains(&&*columns[at])).collect();
@@ -53,7 +56,7 @@ impl Draws {
             (0..table.sequences()).flat_map(|sequence| table.values(sequence).chunks_exact(columns.len()));
         let values = rows.flat_map(|row| kept.iter().map(|&at| row[at])).collect();
         Self::new(kept.iter().map(name).collect(), 1, values)
-            .map_err(|error| error.reworded(|message| format!("{}: {message}", path.as_ref().display())))
+            .map_err(|error| error.reworded(|message| format!("{}: {message}", source.name())))
     }
 
     /// The name of each value.

@@ -100,6 +100,7 @@ impl Model {
         let mut x = vec![0.0; state];
         let (mut states, mut observations) = (Vec::new(), Vec::new());
         for step in 0..steps {
+            crate::interrupt::check();
             let inputs = &match step.checked_sub(frame.length(0)) {
                 Some(ahead) => frame.row_ahead(reading, 0, ahead, &[])?,
                 None => Series::of(&frame, 0).row(step).inputs.to_vec(),

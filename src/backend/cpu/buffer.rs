@@ -7,6 +7,7 @@ use std::ops::{Deref, DerefMut, Range};
 use rayon::prelude::*;
 
 use super::simd::{MAX_LANES, Real};
+use crate::interrupt;
 
 /// Work worth waking a thread for, in units of about one vector lane's operation.
 pub(crate) const PARALLEL_WORK: usize = 1 << 17;
@@ -122,7 +123,11 @@ pub(crate) fn for_each_part<P: Send>(
     work: impl Fn(P) + Sync,
 ) {
     if parallel && parts.size_hint().0 > 1 {
-        parts.collect::<Vec<P>>().into_par_iter().for_each(&work as &(dyn Fn(P) + Sync));
+        let (work, stop) = (&work as &(dyn Fn(P) + Sync), interrupt::current());
+        parts
+            .collect::<Vec<P>>()
+            .into_par_iter()
+            .for_each(|part| interrupt::under(stop.clone(), || work(part)));
     } else {
         parts.for_each(work);
     }

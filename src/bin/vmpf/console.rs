@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 use std::io::Write;
 
+use vmpf::report::internal::reword_settings;
+
 /// Writes a line to standard error. A failure there has nowhere to be reported, and must not end the job.
 pub(crate) fn say(line: impl Display) {
     let _ = writeln!(std::io::stderr(), "{}", with_flags(&line.to_string()));
@@ -10,22 +12,10 @@ pub(crate) fn say(line: impl Display) {
 
 /// The library writes "the setting `name`" or "the setting `name = value`"; the command has a flag for each.
 pub(crate) fn with_flags(message: &str) -> String {
-    let (mut worded, mut rest) = (String::new(), message);
-    while let Some((before, after)) = rest.split_once("the setting `")
-        && let Some((setting, after)) = after.split_once('`')
-    {
-        let (name, value) = setting.split_once(" =").unwrap_or((setting, ""));
-        let flag = match name {
-            "checkpoint" => "output",
-            "future_inputs" => "future",
-            "like" => "data",
-            "observed" => "columns",
-            _ => name.trim_start_matches("transport_"),
-        };
-        worded += &format!("{before}--{}{value}", flag.replace('_', "-"));
-        rest = after;
-    }
-    worded + rest
+    reword_settings(message, |name, value| {
+        let flag = if name == "checkpoint" { "output".into() } else { name.replace('_', "-") };
+        value.map_or(format!("--{flag}"), |value| format!("--{flag} {value}"))
+    })
 }
 
 pub(crate) fn note(text: impl Display) {

@@ -9,6 +9,7 @@ mod plot;
 mod signals;
 mod warnings;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -86,13 +87,13 @@ fn quieten_headless_mesa() {
             .iter()
             .all(|name| std::env::var_os(name).is_none())
     {
-        // SAFETY: `main` calls this first, when no other thread exists that could read the environment.
+        // SAFETY: `status_of` calls this first, when no other thread exists that could read the environment.
         unsafe { std::env::set_var("NODEVICE_SELECT", "1") };
     }
 }
 
 /// wgpu panics on some failures of a device. The library turns those into errors, which say all there is to say.
-fn quieten_device_panics() {
+pub fn quieten_device_panics() {
     let usual = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         if !vmpf::report::internal::is_device_panic() {
@@ -101,21 +102,27 @@ fn quieten_device_panics() {
     }));
 }
 
-fn main() -> ExitCode {
+/// Runs a command line, and returns its exit status. No other thread may exist. The Python package calls this too.
+pub fn status_of(arguments: impl Iterator<Item = OsString>) -> u8 {
     quieten_headless_mesa();
     quieten_device_panics();
-    let outcome = match Cli::try_parse() {
+    let outcome = match Cli::try_parse_from(arguments) {
         Ok(cli) => run(cli.command),
         Err(mistake) if mistake.use_stderr() => mistake.exit(),
         Err(help) => Output::Stdout.write(|_| Ok(help.print()?)),
     };
     match outcome {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => 0,
         Err(error) => {
             console::say(format_args!("error: {error:#}"));
-            ExitCode::from(if console::is_usage(&error) { 2 } else { 1 })
+            if console::is_usage(&error) { 2 } else { 1 }
         }
     }
+}
+
+/// Runs the process's own command line.
+pub fn main() -> ExitCode {
+    status_of(std::env::args_os()).into()
 }
 
 #[cfg(test)]

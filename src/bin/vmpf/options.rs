@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use vmpf::report::internal::{DataRequest, DataSource, Request, choice_settings};
 use vmpf::{
-    Choice, Data, DataOptions, Device, Engine, EngineOptions, FilterBuilder, Method, Mixture, Mixtures,
-    Model, Params, Precision, Resampling, Split, Transform, Value,
+    Choice, Data, DataOptions, Device, Engine, EngineOptions, Method, Mixture, Model, Params, Precision,
+    Resampling, Split, Transform, Value,
 };
 
 use crate::console::{self, usage};
@@ -107,7 +108,7 @@ impl ParamFlags {
     }
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Data (overriding the model's [data])")]
 #[group(requires = "data")]
 pub(crate) struct DataFlags {
@@ -139,58 +140,24 @@ pub(crate) struct DataFlags {
 
 impl DataFlags {
     pub(crate) fn options(&self, model: &Model) -> DataOptions {
-        let tidy = |names: &[String]| -> Vec<String> {
-            names.iter().map(|name| name.trim().to_owned()).filter(|name| !name.is_empty()).collect()
-        };
-        let mut options = model.data_options();
-        if let Some(columns) = &self.columns {
-            options.observed = Some(tidy(columns));
-            options.exclude.clear();
-        }
-        if let Some(exclude) = &self.exclude {
-            options.exclude = tidy(exclude);
-            // Names from the model's own list narrow it; any others replace it.
-            let listed = options.observed.take().unwrap_or_default();
-            let excluded = |name: &String| position(&options.exclude, name).is_some();
-            if !options.exclude.is_empty()
-                && listed.iter().filter(|name| excluded(name)).count() == options.exclude.len()
-            {
-                options.observed = Some(listed.into_iter().filter(|name| !excluded(name)).collect());
-                options.exclude.clear();
-            }
-        }
-        options.transform = self.transform.or(options.transform);
-        options.split = self.split.or(options.split);
-        let given = |flag: &Option<String>| flag.as_ref().map(|text| text.trim().to_owned());
-        options.time = given(&self.time).or(options.time);
-        // With no times there is nothing for the model's own step to space.
-        let has_times = given(&self.time).is_none_or(|name| !name.eq_ignore_ascii_case("none"));
-        options.step = given(&self.step).or(options.step.filter(|_| has_times));
-        options.sequence = given(&self.sequence).or(options.sequence);
-        options.sheet = given(&self.sheet).or(options.sheet);
-        options
+        let Self { columns, exclude, transform, time, step, sequence, sheet, split } = self.clone();
+        DataRequest { columns, exclude, transform, time, step, sequence, sheet, split }.options(model)
     }
 
     /// Reads the data, and tells the user what was taken from the file.
     pub(crate) fn read(&self, model: &Model, path: &Path, warnings: &mut Warnings) -> Result<Data> {
-        let data = read_data(path, &self.options(model))?;
+        let data = data_file(path)?.read(&self.options(model))?;
         data.notes().iter().for_each(console::note);
         warnings.add(data.warnings());
         Ok(data)
     }
 }
 
-/// Finds a column as the table reader does: as spelt, or else in any letter case.
-fn position(names: &[String], wanted: &str) -> Option<usize> {
-    let in_any_case = || names.iter().position(|name| name.to_lowercase() == wanted.to_lowercase());
-    names.iter().position(|name| name == wanted).or_else(in_any_case)
-}
-
-pub(crate) fn read_data(path: &Path, options: &DataOptions) -> Result<Data> {
+pub(crate) fn data_file(path: &Path) -> Result<DataSource> {
     if path == Path::new("-") {
         usage!("only the DATA of `vmpf filter` streams from `-`: name a file");
     }
-    Ok(Data::from_file(path, options)?)
+    Ok(DataSource::File(path.into()))
 }
 
 #[derive(Clone, clap::Args)]
@@ -199,13 +166,13 @@ pub(crate) fn read_data(path: &Path, options: &DataOptions) -> Result<Data> {
 pub(crate) struct MethodFlags {
     /// The filter [default: auto, which chooses; mpf if another flag or a `default` proposal tunes it]
     #[arg(long, value_parser = keyword::<Method>(Method::NAMES))]
-    pub(crate) method: Option<Method>,
+    method: Option<Method>,
     /// One of the model's [proposals], or bootstrap [default: `default` if there is one, else bootstrap]
     #[arg(long, value_name = "NAME")]
     proposal: Option<String>,
     /// How ancestors are drawn [default: systematic; multinomial with --gradient unbiased]
     #[arg(long, value_parser = keyword::<Resampling>(Resampling::NAMES))]
-    pub(crate) resampling: Option<Resampling>,
+    resampling: Option<Resampling>,
     /// Resample when the effective sample size falls to this share of N: 1 always, 0 never [default: 1; 0.5 for lookahead]
     #[arg(long, value_name = "SHARE", value_parser = fraction, allow_negative_numbers = true)]
     ess_threshold: Option<f64>,
@@ -214,41 +181,30 @@ pub(crate) struct MethodFlags {
     permutations: Option<usize>,
     /// For dpf: the transport plan's entropy weight [default: 0.5]
     #[arg(long, value_parser = positive, allow_negative_numbers = true)]
-    pub(crate) epsilon: Option<f64>,
+    epsilon: Option<f64>,
     /// For dpf: the tolerance of Sinkhorn's iterations [default: 0.001]
     #[arg(long, value_parser = positive, allow_negative_numbers = true)]
-    pub(crate) tolerance: Option<f64>,
+    tolerance: Option<f64>,
     /// Number replicates from K, so that runs on several machines merge [default: 0]
     #[arg(long, value_name = "K")]
-    pub(crate) first_replicate: Option<u64>,
+    first_replicate: Option<u64>,
     /// f64 runs on the CPU; f16 narrows only the pair kernel's operands [default: f32]
     #[arg(long, value_parser = keyword::<Precision>(Precision::NAMES))]
     precision: Option<Precision>,
     /// How mixture densities are summed: exact takes N² time; lattice takes linear time, for up to 3 state coordinates [default: auto, the cheaper at each step; exact in bench]
     #[arg(long, value_parser = keyword::<Mixture>(Mixture::NAMES))]
-    pub(crate) mixture: Option<Mixture>,
+    mixture: Option<Mixture>,
 }
 
-/// The flags that repeat what `--method auto` chose.
-fn flags_of(choice: Choice) -> String {
-    let mut flags = format!("--method {}", choice.method);
-    if let Some(particles) = choice.particles {
-        flags += &format!(" -n {particles}");
-        if choice.precision != Precision::F32 {
-            flags += &format!(" --precision {}", choice.precision);
-        }
-    }
-    flags
-}
-
-/// Says what was chosen. `model` may have a `default` proposal, which the choice does not use.
+/// Says what was chosen, as the flags that repeat it.
 pub(crate) fn announce_choice(choice: Option<Choice>, model: &Model) {
+    let flag = |(name, value)| {
+        if name == "particles" { format!(" -n {value}") } else { format!(" --{name} {value}") }
+    };
     if let Some(choice) = choice {
-        let is_overridden = choice.method == Method::Smc && model.proposals().contains(&"default");
         console::note(format_args!(
-            "chose {}{}",
-            flags_of(choice),
-            if is_overridden { " --proposal bootstrap" } else { "" }
+            "chose{}",
+            choice_settings(choice, model).into_iter().map(flag).collect::<String>()
         ));
     }
 }
@@ -262,68 +218,33 @@ pub(crate) fn given<B, V>(builder: B, value: Option<V>, setter: impl FnOnce(B, V
 }
 
 impl MethodFlags {
-    /// Whether neither these flags nor the model choose or tune a method. The command adds its own flags.
-    pub(crate) fn is_bare(&self, model: &Model) -> bool {
-        let is_tuned = self.method.is_some()
-            || self.proposal.is_some()
-            || self.resampling.is_some()
-            || self.permutations.is_some()
-            || self.ess_threshold.or(self.epsilon).or(self.tolerance).is_some();
-        !is_tuned && !model.proposals().contains(&"default")
-    }
-
-    /// One command line may serve a loop over methods, so a flag that this one has no use for earns only a note.
-    pub(crate) fn note_unused(&self, particles_given: bool, device: &DeviceFlags) {
-        let method = self.method.unwrap_or_default();
-        let is_exact = method == Method::Kalman;
-        let resamples = !matches!(method, Method::Kalman | Method::Iwvi | Method::Tmc | Method::Ipf);
-        let flags = [
-            ("--resampling", !resamples && self.resampling.is_some()),
-            ("--ess-threshold", !resamples && self.ess_threshold.is_some()),
-            ("--proposal", (is_exact || method == Method::Lookahead) && self.proposal.is_some()),
-            ("--particles", is_exact && particles_given),
-            ("--device gpu", is_exact && device.device == Device::Gpu),
-        ];
-        let unused: Vec<&str> =
-            flags.iter().filter(|(_, is_unused)| *is_unused).map(|(flag, _)| *flag).collect();
-        if !unused.is_empty() {
-            console::note(format_args!("`{method}` has no use for {}", unused.join(", ")));
+    pub(crate) fn request(&self, particles: Option<usize>, seed: u64) -> Request {
+        let Self {
+            method,
+            proposal,
+            resampling,
+            ess_threshold,
+            permutations,
+            epsilon,
+            tolerance,
+            first_replicate,
+            precision,
+            mixture,
+        } = self.clone();
+        Request {
+            method,
+            particles,
+            proposal,
+            resampling,
+            ess_threshold,
+            permutations,
+            epsilon,
+            tolerance,
+            first_replicate,
+            precision,
+            mixture,
+            seed,
         }
-    }
-
-    /// Says so if a lattice was asked for, and did not serve every mixture.
-    pub(crate) fn note_fallback(&self, mixtures: Mixtures) {
-        let Mixtures { lattice, exact, .. } = mixtures;
-        match (self.mixture, mixtures.used()) {
-            (Some(Mixture::Lattice), None) => {
-                console::note("this run sums no mixture, so it has no use for --mixture")
-            }
-            (Some(Mixture::Lattice), _) if exact > 0 => console::note(format_args!(
-                "--mixture lattice fell back to the exact kernel for {exact} of {} mixtures: a lattice needs a state \
-                 of at most 3 coordinates and a cloud that is not too wide for its sd, and does not serve `ipf` or `dpf`",
-                lattice + exact
-            )),
-            _ => {}
-        }
-    }
-
-    pub(crate) fn apply<T>(
-        &self,
-        builder: FilterBuilder<T>,
-        particles: Option<usize>,
-        seed: u64,
-    ) -> FilterBuilder<T> {
-        let builder = given(builder, self.method, FilterBuilder::method);
-        let builder = given(builder, particles, FilterBuilder::particles);
-        let builder = given(builder, self.proposal.as_deref(), FilterBuilder::proposal);
-        let builder = given(builder, self.resampling, FilterBuilder::resampling);
-        let builder = given(builder, self.ess_threshold, FilterBuilder::ess_threshold);
-        let builder = given(builder, self.permutations, FilterBuilder::permutations);
-        let builder = given(builder, self.epsilon, FilterBuilder::transport_epsilon);
-        let builder = given(builder, self.tolerance, FilterBuilder::transport_tolerance);
-        let builder = given(builder, self.first_replicate, FilterBuilder::first_replicate);
-        let builder = given(builder, self.mixture, FilterBuilder::mixture);
-        given(builder, self.precision, FilterBuilder::precision).seed(seed)
     }
 }
 

@@ -311,7 +311,11 @@ fn a_future_is_matched_by_time_or_refused() {
     let future = |labels: &str, options: DataOptions, text: &str| {
         let options = DataOptions { inputs: names(&["u"]), ..options };
         let data = read(table("date;u", &labels.replace('|', ";0|").replace('.', ";0")), &options)?;
-        let data = data.with_future_bytes(text.as_bytes(), "next.csv", 2, &options)?;
+        let data = data.with_future_from(
+            &crate::data::DataSource::Bytes("next.csv".into(), text.into()),
+            2,
+            &options,
+        )?;
         Ok::<_, crate::Error>([0, 1].map(|ahead| data.row_ahead(&options, 0, ahead, &[]).unwrap()).concat())
     };
     let (daily, weekly) = ("2024-01-01|2024-01-02.", "2023-12-20|2023-12-27.");

@@ -72,6 +72,7 @@ impl Kalman {
 
     /// Moves the state on to a step that is loaded.
     pub(crate) fn predict(&mut self, now: Series<'_>) -> Result<()> {
+        crate::interrupt::check();
         let is_first = now.first_step == 0;
         if is_first {
             self.log_likelihood = 0.0;

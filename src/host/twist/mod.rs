@@ -64,7 +64,7 @@ impl GuideLayout {
 }
 
 /// Why a twist may serve poorly. The estimate is unbiased all the same.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Trouble {
     /// Newton's method stopped short; it had most left to gain at this step.
     NotConverged { step: usize },

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use crate::console;
 use anyhow::Result;
+use vmpf::Gradient;
 use vmpf::report::EstimateReport;
-use vmpf::{Estimate, FilterBuilder, Gradient, Method};
+use vmpf::report::internal::gradient_note;
 
 use crate::options::{
     DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, announce_choice, count, given, keyword,
@@ -59,45 +60,22 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut warnings = Warnings::default();
     let data = args.table.read(&model, &args.data, &mut warnings)?;
     let engine = args.device.engine()?;
-    args.method.note_unused(args.particles.is_some(), &args.device);
+    let request = args.method.request(args.particles, args.params.seed);
+    request.unused_note(args.device.device).into_iter().for_each(console::note);
 
-    let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
-    let is_bare = args.method.is_bare(&model) && args.particles.is_none() && args.gradient.is_none();
-    let builder = given(builder, is_bare.then_some(Method::Auto), FilterBuilder::method);
-    let usual = match args.method.method {
-        Some(Method::Lookahead | Method::Auto) => Gradient::Path,
-        _ => Gradient::Biased,
-    };
-    let gradient = args.gradient.map(|named| named.unwrap_or(usual));
-    let estimate = given(builder, gradient, FilterBuilder::gradient).build()?.bound(args.replicates)?;
+    let estimate = request.for_bound((&engine, &model, &data), args.gradient)?.bound(args.replicates)?;
     announce_choice(estimate.choice, &model);
-    if let Some(note) = gradient_note(&estimate) {
-        console::note(note);
-    }
-    args.method.note_fallback(estimate.mixtures);
+    gradient_note(&estimate)
+        .into_iter()
+        .chain(request.fallback_note(estimate.mixtures))
+        .for_each(console::note);
     args.device.announce(&estimate.device);
     warnings.add_estimate(&estimate);
 
     let report = EstimateReport::new(&estimate).seed(args.params.seed);
-    let report = given(report, args.method.first_replicate, EstimateReport::first_replicate);
+    let report = given(report, request.first_replicate, EstimateReport::first_replicate);
     output.write(|out| match args.result.json {
         true => Ok(writeln!(out, "{}", warnings.attached_to(&report))?),
         false => Ok(write!(out, "{report}")?),
     })
-}
-
-/// Says so if the gradient is the bound's, which users take for the likelihood's.
-fn gradient_note(estimate: &Estimate) -> Option<String> {
-    let estimator =
-        estimate.estimator.filter(|estimator| matches!(estimator, Gradient::Biased | Gradient::Unbiased))?;
-    let other = match estimate.method {
-        Method::Kalman => return None,
-        Method::Mpf | Method::Tmc => "--gradient score",
-        Method::Smc | Method::Lookahead => "--gradient path",
-        _ => "--method lookahead --gradient path",
-    };
-    Some(format!(
-        "this is the `{estimator}` gradient of the bound, which trains proposals, and it can differ from that of \
-         log p(y) even in sign: for that one, use {other}"
-    ))
 }

@@ -1,13 +1,11 @@
 //! `vmpf devices`: what this machine can run on.
 
 use anyhow::Result;
-use serde_json::json;
-use vmpf::report::internal::aligned;
+use vmpf::report::internal::{aligned, devices};
 use vmpf::{Adapter, Engine};
 
 use crate::options::OutputFlags;
 use crate::output::Files;
-use crate::warnings::Warnings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -28,21 +26,11 @@ pub(crate) fn label(adapter: &Adapter) -> String {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let output = Files::default().result(args.result.output.as_deref())?;
-    let (cpu, adapters) = (Engine::cpu_description(), Engine::adapters());
     output.write(|out| {
         if args.result.json {
-            let entries = adapters.iter().map(|adapter| {
-                json!({
-                    "name": adapter.name,
-                    "backend": adapter.backend,
-                    "kind": adapter.kind,
-                    "driver": adapter.driver,
-                    "software": adapter.software,
-                })
-            });
-            let object = json!({ "cpu": cpu, "adapters": entries.collect::<Vec<_>>() });
-            return Ok(writeln!(out, "{}", Warnings::default().attached_to(object))?);
+            return Ok(writeln!(out, "{}", devices())?);
         }
+        let (cpu, adapters) = (Engine::cpu_description(), Engine::adapters());
         let mut rows = vec![["cpu".to_owned(), cpu]];
         for adapter in &adapters {
             let kind =

@@ -6,14 +6,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use serde_json::json;
 use vmpf::report::StateReport;
-use vmpf::report::internal::StreamTable;
-use vmpf::{
-    Data, DataOptions, Draws, FilterBuilder, Method, Params, Row, RowReader, StateOptions, States, Warning,
-};
+use vmpf::report::internal::{StreamTable, undrawn_note, with_future};
+use vmpf::{Draws, Row, RowReader, StateOptions, States, Warning};
 
 use crate::console::{self, usage};
 use crate::options::{
-    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, announce_choice, count, given,
+    DataFlags, DeviceFlags, MethodFlags, OutputFlags, ParamFlags, announce_choice, count, data_file,
 };
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
@@ -98,7 +96,8 @@ fn whole_file(args: &Args) -> Result<()> {
     let plot = PlotFile::plan(args.plot.as_deref(), &mut files)?;
     let mut warnings = Warnings::default();
     let data = args.table.read(&model, &args.data, &mut warnings)?;
-    let data = with_future(data, args, &args.table.options(&model))?;
+    let future = args.future.as_deref().map(data_file).transpose()?;
+    let data = with_future(data, future.as_ref(), args.forecast.unwrap_or(0), &args.table.options(&model))?;
 
     let mut options = StateOptions::default();
     options.smooth = args.smooth;
@@ -108,20 +107,19 @@ fn whole_file(args: &Args) -> Result<()> {
     options.replicates = args.replicates;
 
     let engine = args.device.engine()?;
-    args.method.note_unused(args.particles.is_some(), &args.device);
-    let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
-    let is_bare = args.method.is_bare(&model) && (args.particles.is_none() || args.draws.is_some());
-    let mut filter = given(builder, is_bare.then_some(Method::Auto), FilterBuilder::method).build()?;
+    let request = args.method.request(args.particles, args.params.seed);
+    request.unused_note(args.device.device).into_iter().for_each(console::note);
+    let mut filter = request.for_states((&engine, &model, &data), args.draws.is_some())?;
     let states = match args.draws.as_deref().map(Draws::from_file).transpose()? {
         Some(draws) => {
             let states = filter.states_over(&draws, &options)?;
-            note_undrawn(filter.params(), &draws);
+            undrawn_note(filter.params(), &draws).into_iter().for_each(console::note);
             states
         }
         None => filter.states(&options)?,
     };
     announce_choice(states.choice, &model);
-    args.method.note_fallback(states.mixtures);
+    request.fallback_note(states.mixtures).into_iter().for_each(console::note);
     args.device.announce(&states.device);
     warnings.add_states(&states);
 
@@ -147,19 +145,6 @@ fn whole_file(args: &Args) -> Result<()> {
     staged.into_iter().try_for_each(Staged::commit)
 }
 
-/// A run of `vmpf sample` may have held them at other values than this one does.
-fn note_undrawn(params: &Params, draws: &Draws) {
-    let is_drawn = |name: &str| draws.names().iter().any(|own| own.split('[').next() == Some(name));
-    let undrawn = params.iter().filter(|param| !param.is_fixed() && !is_drawn(param.name()));
-    let names: Vec<&str> = undrawn.map(|param| param.name()).collect();
-    if !names.is_empty() {
-        console::note(format_args!(
-            "there are no draws of `{}`: the model's values are used",
-            names.join("`, `")
-        ));
-    }
-}
-
 fn write_json(
     out: &mut dyn Write,
     report: &StateReport,
@@ -175,20 +160,6 @@ fn write_json(
         report.paths().write_json(&mut *out)?;
     }
     writeln!(out, ",\"warnings\":{}}}", warnings.to_json())
-}
-
-fn with_future(data: Data, args: &Args, options: &DataOptions) -> Result<Data> {
-    let (steps, names) = (args.forecast.unwrap_or(0), data.input_names());
-    match &args.future {
-        Some(path) if path == Path::new("-") => {
-            usage!("only the DATA of `vmpf filter` streams from `-`: name a file")
-        }
-        Some(path) => Ok(data.with_future(path, steps, options)?),
-        None if steps > 0 && !names.is_empty() => {
-            usage!("a forecast needs future values of `{}`: give them with --future FILE", names.join("`, `"))
-        }
-        None => Ok(data),
-    }
 }
 
 /// Each row with the warnings that it has brought up; and last those that only the end has, with no row.
@@ -224,14 +195,15 @@ fn stream(args: &Args) -> Result<()> {
     );
     let output = files.result(args.result.output.as_deref())?;
     let engine = args.device.engine()?;
-    args.method.note_unused(args.particles.is_some(), &args.device);
+    let request = args.method.request(args.particles, args.params.seed);
+    request.unused_note(args.device.device).into_iter().for_each(console::note);
     let reader = RowReader::new(BufReader::new(io::stdin()), "standard input", &args.table.options(&model))?;
     reader.notes().iter().for_each(console::note);
     let time_column = reader.time_column().map(str::to_owned);
 
     model.check_columns(reader.columns())?;
     let builder = engine.stream(&model, reader.columns().len());
-    let mut stream = args.method.apply(builder, args.particles, args.params.seed).build()?;
+    let mut stream = request.apply(builder).build()?;
     args.device.announce(stream.device());
     // Ctrl-C is how a stream usually ends, and a file is only put in place at the end.
     let rows: Box<dyn Iterator<Item = _>> = match output {
@@ -247,7 +219,7 @@ fn stream(args: &Args) -> Result<()> {
             let was_exact = stream.mixtures().exact > 0;
             let state = stream.step_row(&row)?;
             if !was_exact && stream.mixtures().exact > 0 {
-                args.method.note_fallback(stream.mixtures());
+                request.fallback_note(stream.mixtures()).into_iter().for_each(console::note);
             }
             warnings.add(&stream.take_diagnostics());
             let table = table

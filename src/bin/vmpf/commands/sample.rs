@@ -6,13 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use vmpf::report::PosteriorReport;
-use vmpf::{FilterBuilder, Method, SampleOptions, SampleProgress};
+use vmpf::{SampleOptions, SampleProgress};
 
 use crate::console::{self, usage};
 use crate::gauge::Gauge;
-use crate::options::{
-    DataFlags, DeviceFlags, MethodFlags, ParamFlags, announce_choice, count, given, seconds,
-};
+use crate::options::{DataFlags, DeviceFlags, MethodFlags, ParamFlags, announce_choice, count, seconds};
 use crate::output::{Files, Output, Staged};
 use crate::plot::{self, PlotFile};
 use crate::signals::Signals;
@@ -141,10 +139,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut warnings = Warnings::default();
     let data = args.table.read(&model, &args.data, &mut warnings)?;
     let engine = args.device.engine()?;
-    args.method.note_unused(args.particles.is_some(), &args.device);
-    let builder = args.method.apply(engine.filter(&model, &data), args.particles, args.params.seed);
-    let filter =
-        given(builder, args.method.is_bare(&model).then_some(Method::Auto), FilterBuilder::method).build()?;
+    let request = args.method.request(args.particles, args.params.seed);
+    request.unused_note(args.device.device).into_iter().for_each(console::note);
+    let filter = request.for_sample((&engine, &model, &data))?;
 
     let mut options = SampleOptions::default();
     (options.chains, options.draws, options.warmup) = (args.chains, args.draws, args.warmup);

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use vmpf::report::Table;
-use vmpf::{SimulateOptions, Transform};
+use vmpf::report::internal::simulation_of;
 
-use crate::console::{self, usage};
+use crate::console;
 use crate::options::{DataFlags, OutputFlags, ParamFlags, count};
 use crate::output::Files;
 use crate::warnings::Warnings;
@@ -42,28 +42,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     );
     let output = files.result(args.result.output.as_deref())?;
     let mut warnings = Warnings::default();
-    let reading = args.table.options(&model);
-
-    let mut options = SimulateOptions::default();
-    options.seed = args.params.seed;
-    let mut length = 0;
-    if let Some(path) = &args.data {
-        let data = args.table.read(&model, path, &mut warnings)?;
-        length = data.values(0).len() / data.columns().len();
-        options.like = Some(data);
-    } else if let Some(name) = reading.inputs.first() {
-        usage!("the model reads the input `{name}`: give a table that has it with --data FILE");
-    }
-    options.steps = args.steps.unwrap_or(length);
-    if !reading.inputs.is_empty() && options.steps > length {
-        usage!("--steps is {}, but --data has inputs for only {length} steps", options.steps);
-    }
+    let like = args.data.as_ref().map(|path| args.table.read(&model, path, &mut warnings)).transpose()?;
+    let (options, note) = simulation_of(&args.table.options(&model), like, args.steps, args.params.seed)?;
     let simulation = model.simulate(&options)?;
-    if let Some(transform) = reading.transform.filter(|&transform| transform != Transform::None) {
-        console::note(format_args!(
-            "the observations are on the `{transform}` scale: read them with --transform none"
-        ));
-    }
+    note.into_iter().for_each(console::note);
 
     let table = Table::of_simulation(&model, &options, &simulation);
     output.write(|out| {

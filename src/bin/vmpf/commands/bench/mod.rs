@@ -101,7 +101,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 fn time_job(args: &Args, model: &Model, data: &Path, warnings: &mut Warnings) -> Result<Vec<Timing>> {
     let data = args.table.read(model, data, warnings)?;
     let engine = args.device.engine()?;
-    args.method.note_unused(!args.particles.is_empty(), &args.device);
+    let request = args.method.request(args.particles.first().copied(), args.params.seed);
+    request.unused_note(args.device.device).into_iter().for_each(console::note);
     let mut sizes: Vec<_> = args.particles.iter().copied().map(Some).collect();
     if sizes.is_empty() {
         sizes.push(None);
@@ -110,11 +111,11 @@ fn time_job(args: &Args, model: &Model, data: &Path, warnings: &mut Warnings) ->
     for particles in sizes {
         // Unless told otherwise, so that a time is that of N² real pairs.
         let builder = engine.filter(model, &data).mixture(Mixture::Exact);
-        let builder = args.method.apply(builder, particles, args.params.seed);
+        let builder = args.method.request(particles, args.params.seed).apply(builder);
         let builder = given(builder, args.gradient, FilterBuilder::gradient);
         let timing =
             measure(&engine, builder, args.replicates.unwrap_or(1), |runs, spent| runs >= 3 && spent >= 1.0)?;
-        args.method.note_fallback(timing.estimate.mixtures);
+        request.fallback_note(timing.estimate.mixtures).into_iter().for_each(console::note);
         if args.particles.len() > 1 {
             let subject = format!("N = {}", timing.estimate.particles);
             console::say(format_args!("{subject}: {}", duration(timing.seconds)));

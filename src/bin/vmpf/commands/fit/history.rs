@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use vmpf::Progress;
-use vmpf::report::internal::write_csv_row;
-use vmpf::report::{Cell, TrainingPoint};
+use vmpf::report::TrainingPoint;
+use vmpf::report::internal::{HISTORY_COLUMNS, history_row, write_csv_row};
 
 use crate::output::{Output, cannot_write};
 use crate::warnings::Warnings;
 
-const HEADER: &str = "iteration,epoch,learning_rate,bound,gradient_norm,gradient_variance,validation\n";
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct History {
@@ -28,6 +27,10 @@ pub(super) struct History {
     points: Option<Vec<TrainingPoint>>,
 }
 
+fn header() -> String {
+    HISTORY_COLUMNS.join(",") + "\n"
+}
+
 fn point(line: &str) -> Option<TrainingPoint> {
     let cells: Vec<_> = line.strip_suffix('\n')?.trim_end().split(',').collect();
     let [iteration, _, _, bound, _, _, validation] = cells[..] else { return None };
@@ -40,7 +43,7 @@ fn point(line: &str) -> Option<TrainingPoint> {
 
 impl History {
     pub(super) fn new(output: Option<Output>, resuming: bool, plotted: bool) -> Result<Self> {
-        let mut pending = HEADER.as_bytes().to_vec();
+        let mut pending = header().into_bytes();
         let mut guards_older_file = false;
         if let Some(Output::File(path)) = &output
             && path.metadata().is_ok_and(|file| file.len() > 0)
@@ -48,7 +51,7 @@ impl History {
             guards_older_file = true;
             if resuming {
                 pending = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-                if !pending.starts_with(HEADER.trim_end().as_bytes()) {
+                if !pending.starts_with(header().trim_end().as_bytes()) {
                     bail!("{} is not the history of a fit, so --resume cannot add to it", path.display());
                 }
             }
@@ -60,7 +63,8 @@ impl History {
 
     /// Drops the rows after iteration `last`, and one torn by a kill. Returns how many are left.
     fn cut_back(&mut self, last: u64) -> u64 {
-        let text = String::from_utf8_lossy(&std::mem::replace(&mut self.pending, HEADER.into())).into_owned();
+        let text =
+            String::from_utf8_lossy(&std::mem::replace(&mut self.pending, header().into())).into_owned();
         let mut kept = 0;
         for line in text.split_inclusive('\n').skip(1) {
             let Some(point) = point(line).filter(|point| point.iteration <= last) else { break };
@@ -72,7 +76,7 @@ impl History {
     }
 
     pub(super) fn record(&mut self, progress: &Progress, warnings: &mut Warnings) -> Result<()> {
-        let Progress { iteration, bound, validation, .. } = *progress;
+        let iteration = progress.iteration;
         if !std::mem::replace(&mut self.recorded, true) {
             let (done, kept) = (iteration - 1, self.cut_back(iteration - 1));
             if kept < done && (self.output.is_some() || self.points.is_some()) {
@@ -84,16 +88,7 @@ impl History {
         if self.output.is_none() {
             return Ok(());
         }
-        let row = [
-            Cell::Count(iteration),
-            Cell::Count(progress.epoch),
-            Cell::Number(progress.learning_rate),
-            bound.into(),
-            progress.gradient_norm.into(),
-            progress.gradient_variance.into(),
-            validation.into(),
-        ];
-        write_csv_row(&mut self.pending, &row)?;
+        write_csv_row(&mut self.pending, &history_row(progress))?;
         if progress.saved || (!self.guards_older_file && self.flushed_at.elapsed() > FLUSH_INTERVAL) {
             self.flush()?;
         }
@@ -155,7 +150,7 @@ mod tests {
         let rows = ["1,1,0.1,-5,1,,\n", "2,2,0.1,,,,-0.5\n", "3,3,0.1,-4,1,,\n", "4,4,0.1,-3,1,,-0."];
         let open = || History::new(Some(Output::File(path.clone())), true, true);
         for (last, kept) in [(0, 0), (2, 2), (9, 3)] {
-            let old = HEADER.to_owned() + &rows.concat();
+            let old = header() + &rows.concat();
             fs::write(&path, &old).unwrap();
             let mut history = open().unwrap();
             assert_eq!(history.cut_back(last), kept as u64);
@@ -163,7 +158,7 @@ mod tests {
             history.close(false).unwrap();
             assert_eq!(fs::read_to_string(&path).unwrap(), old);
             history.flush().unwrap();
-            assert_eq!(fs::read_to_string(&path).unwrap(), HEADER.to_owned() + &rows[..kept].concat());
+            assert_eq!(fs::read_to_string(&path).unwrap(), header() + &rows[..kept].concat());
         }
         fs::write(&path, "year,volume\n").unwrap();
         assert!(open().is_err());

@@ -2,7 +2,6 @@
 
 mod checkpoint;
 mod history;
-mod splits;
 mod watch;
 
 use std::ops::ControlFlow;
@@ -10,13 +9,12 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use vmpf::report::FitReport;
-use vmpf::report::internal::counted;
-use vmpf::{ErrorKind, FilterBuilder, FitOptions, Gradient, Method, Model, Progress, Schedule};
+use vmpf::report::internal::{Splits, counted};
+use vmpf::{ErrorKind, FitOptions, Gradient, Progress, Schedule};
 
 use crate::console;
 use crate::options::{
-    DataFlags, DeviceFlags, MethodFlags, ParamFlags, announce_choice, count, given, keyword, positive,
+    DataFlags, DeviceFlags, MethodFlags, ParamFlags, announce_choice, count, data_file, keyword, positive,
     seconds,
 };
 use crate::output::Files;
@@ -25,7 +23,6 @@ use crate::signals::Signals;
 use crate::warnings::Warnings;
 use checkpoint::Checkpoint;
 use history::History;
-use splits::Splits;
 use watch::Meter;
 
 const EXAMPLES: &str = "\
@@ -95,16 +92,6 @@ pub(crate) struct Args {
     json: bool,
 }
 
-impl Args {
-    fn is_bare(&self, model: &Model) -> bool {
-        let is_tuned = self.particles.or(self.batch).is_some()
-            || self.gradient.is_some()
-            || self.clip.is_some()
-            || !self.schedule.is_empty();
-        !is_tuned && self.method.is_bare(model)
-    }
-}
-
 pub(crate) fn run(args: &Args) -> Result<()> {
     let model = args.params.model(&args.model, &args.fix)?;
     let mut files =
@@ -118,14 +105,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut history = History::new(log, args.resume.is_some(), plot.is_some())?;
 
     let mut warnings = Warnings::default();
-    let splits = Splits::read(args, &model)?;
+    let splits = Splits::read(&data_file(&args.data)?, &args.table.options(&model))?;
+    splits.training.notes().iter().for_each(console::note);
     warnings.add(splits.training.warnings());
     let engine = args.device.engine()?;
-    args.method.note_unused(args.particles.is_some(), &args.device);
-    let builder =
-        args.method.apply(engine.filter(&model, &splits.training), args.particles, args.params.seed);
-    let builder = given(builder, args.is_bare(&model).then_some(Method::Auto), FilterBuilder::method);
-    let mut filter = given(builder, args.gradient, FilterBuilder::gradient).build()?;
+    let request = args.method.request(args.particles, args.params.seed);
+    request.unused_note(args.device.device).into_iter().for_each(console::note);
 
     let mut options = FitOptions::default();
     if !args.schedule.is_empty() {
@@ -138,6 +123,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     options.checkpoint = checkpoint.working_path();
     options.checkpoint_interval = args.checkpoint_every;
     options.resume = args.resume.is_some();
+    let mut filter = request.for_fit((&engine, &model, &splits.training), args.gradient, &options)?;
     for name in &args.profile {
         filter.check_profile(&options, name).map_err(|error| checkpoint.reworded(error, false))?;
     }
@@ -176,7 +162,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     announce_choice(fit.estimate.choice, &model);
     fit.notes.iter().for_each(console::note);
-    args.method.note_fallback(fit.estimate.mixtures);
+    request.fallback_note(fit.estimate.mixtures).into_iter().for_each(console::note);
     args.device.announce(&fit.estimate.device);
     warnings.add_fit(&fit);
     if let Some(error) = write_failure.or(logged.err()) {
@@ -187,18 +173,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     console::note(checkpoint.how_to_use());
 
-    let scores = splits.evaluate(args, &engine, &model, &fit)?;
-    // A fit that has not converged has said so, and its result is still worth showing.
-    let names = if fit.converged == Some(true) { &args.profile[..] } else { &[] };
-    if names.len() < args.profile.len() {
-        warnings.add_own("no-profile", "there is no profile, since the fit has not converged".into());
-    }
-    let profiles = names.iter().map(|name| filter.profile(&fit, name)).collect::<Result<Vec<_>, _>>()?;
-    profiles.iter().for_each(|profile| warnings.add(&profile.diagnostics));
-    let report = FitReport::new(&fit).seed(args.params.seed).elapsed(elapsed);
-    let report = given(report, args.method.first_replicate, FitReport::first_replicate);
-    let report = scores.iter().fold(report, |report, (split, score)| report.split(*split, score));
-    let report = profiles.iter().fold(report, FitReport::profile);
+    let findings = splits.review(&request, &filter, &fit, &args.profile)?;
+    warnings.add(&findings.warnings);
+    let report = findings.report(&request, &fit, elapsed);
     output.write(|out| match args.json {
         true => Ok(writeln!(out, "{}", warnings.attached_to(&report))?),
         false => Ok(write!(out, "{report}")?),
