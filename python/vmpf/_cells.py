@@ -115,7 +115,8 @@ def of_series(series: nw.Series[Any]) -> tuple[Cells, Kind]:
 def _of_zoned(series: nw.Series[Any], dtype: nw.Datetime) -> tuple[Cells, Kind]:
     unit = f"datetime64[{dtype.time_unit}]"
     local, universal = (
-        times.dt.replace_time_zone(None).to_numpy().astype(unit) for times in (series, series.dt.convert_time_zone("UTC"))
+        times.dt.replace_time_zone(None).to_numpy().astype(unit)
+        for times in (series, series.dt.convert_time_zone("UTC"))
     )
     minutes = np.nan_to_num((local - universal) / np.timedelta64(1, "m")).round().astype(int).tolist()
     labels = [
@@ -135,7 +136,9 @@ def _moment(label: str | None, kind: Kind) -> np.datetime64:
     offset = _OFFSET.search(label) if label and kind.zone else None
     if label is None or offset is None:
         return np.datetime64(label or "NaT")
-    minutes = 0 if kind.follows_clock or not offset[1] else int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3]))
+    minutes = (
+        0 if kind.follows_clock or not offset[1] else int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3]))
+    )
     return np.datetime64(label[: offset.start()]) - np.timedelta64(minutes, "m")
 
 

@@ -120,7 +120,9 @@ class Filter:
             # A wrong name or shape, or a model that fails everywhere, must not pass for an unlikely point.
             if hasattr(point, "items"):
                 own = self.params()
-                if any(name not in own or np.shape(point[name]) not in ((), np.shape(own[name])) for name in point.keys()):
+                if any(
+                    name not in own or np.shape(point[name]) not in ((), np.shape(own[name])) for name in point.keys()
+                ):
                     raise
             if with_gradient and not self._has_gradient:
                 self._native.evaluate(self._elements(None), None, True)

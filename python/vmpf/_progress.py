@@ -40,7 +40,9 @@ def progress_bar(name: str, progress: bool | None) -> Iterator[Tick | None]:
         if bar is None:
             bar = _open_bar(name, leave=bool(progress))
         bar.total = total
-        bar.bar_format = None if total else "{desc}: {n} [{elapsed}{postfix}]" if done else "{desc} [{elapsed}{postfix}]"
+        bar.bar_format = (
+            None if total else "{desc}: {n} [{elapsed}{postfix}]" if done else "{desc} [{elapsed}{postfix}]"
+        )
         bar.set_postfix_str(text, refresh=False)
         bar.update(done - bar.n)
 

@@ -91,7 +91,9 @@ def _name(name: str, value: object) -> str:
 
 
 def _names(name: str, value: object) -> list[str]:
-    return [_name(name, one) for one in (value if isinstance(value, Iterable) and not isinstance(value, str) else [value])]
+    return [
+        _name(name, one) for one in (value if isinstance(value, Iterable) and not isinstance(value, str) else [value])
+    ]
 
 
 def _step(name: str, value: object) -> str:
