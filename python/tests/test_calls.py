@@ -50,7 +50,7 @@ def test_fit_is_the_command_s(nile, flow, command, numbers, tmp_path):
     trained = vmpf.fit(nile, flow, particles=32, schedule=[(0.01, 5), (0.001, 2)])
     expected = command(f"fit {NILE} -n 32 --schedule 0.01x5,0.001x2 --history", tmp_path / "history.csv")
     assert numbers(trained) == numbers(expected) and trained.standard_errors is None
-    history = pd.read_csv(tmp_path / "history.csv", float_precision="round_trip")
+    history = pd.read_csv(tmp_path / "history.csv")
     pd.testing.assert_frame_equal(trained.history, history, check_exact=True)
 
 
@@ -114,7 +114,7 @@ def test_sample_is_the_command_s_and_reaches_arviz_and_filter(flow, command, num
     posterior = vmpf.sample("models/nile_priors.toml", flow)
     assert numbers(posterior) == numbers(command(f"sample {job} -o", file))
     assert posterior.log_evidence == pytest.approx(-642.286, abs=4 * posterior.log_evidence_error + 0.02)
-    pd.testing.assert_frame_equal(posterior.rows, pd.read_csv(file, float_precision="round_trip"), check_exact=True)
+    pd.testing.assert_frame_equal(posterior.rows, pd.read_csv(file), check_exact=True)
     chain = posterior.to_arviz().posterior["q"].sel(chain=2)
     assert chain.values.tolist() == posterior.rows.q[posterior.rows.chain == 2].tolist()
     states = vmpf.filter("models/nile_priors.toml", flow, draws=posterior, replicates=20, forecast=1)

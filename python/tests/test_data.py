@@ -36,7 +36,7 @@ KINDS = {
     "arrow-backed": lambda flow: flow.astype("double[pyarrow]"),
     "categorical": lambda flow: flow.astype("category"),
     "text": lambda flow: flow.astype(str),
-    "two levels of names": lambda flow: pd.concat({"Aswan": flow}, axis=1),
+    "two levels of names": lambda flow: pd.concat({"Aswan": flow.assign(rain=0.5)}, axis=1),
     "shuffled": lambda flow: flow.reset_index().sample(frac=1, random_state=0),
     "newest first": lambda flow: flow[::-1],
     "polars": lambda flow: pl.from_pandas(flow.reset_index()),
@@ -85,7 +85,7 @@ INDEXES = {
 def test_a_forecast_goes_on_in_the_index_s_own_type(nile, flow, kind):
     index = INDEXES[kind]
     rows = vmpf.filter(nile, flow[:10].set_axis(index[:10]), forecast=2, method="kalman").rows
-    pd.testing.assert_index_equal(rows.index, index)
+    assert rows.index.equals(index) and (rows.index.dtype, rows.index.name) == (index.dtype, index.name)
 
 
 @pytest.mark.parametrize("dtype", [pl.Date, pl.Datetime("ms"), pl.Datetime("ns", "Asia/Kolkata")])
@@ -156,7 +156,7 @@ def test_covariates_come_as_a_frame_and_a_model_s_files_travel_with_it(tmp_path)
     """
     heat = pd.DataFrame({"heat": [0.0, 8]}, pd.to_datetime(["2024-01-01", "2024-01-09"]))
     y = pd.Series([4.5, 6, 7], pd.date_range("2024-01-03", periods=3))
-    files = {"model.toml": text, "gain.csv": "2", "heat.csv": heat.to_csv()}
+    files = {"model.toml": text, "gain.csv": "2", "heat.csv": heat.to_csv(index_label="day")}
     for name, contents in files.items():
         (tmp_path / name).write_text(contents)
     models = [vmpf.Model.from_file(tmp_path / "model.toml", covariates=table) for table in (None, heat / 2)]
