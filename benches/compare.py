@@ -118,7 +118,9 @@ def main() -> None:
     only = args.only or [""]
     if args.simd_bits:
         os.environ["VMPF_SIMD_BITS"] = str(args.simd_bits)
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa={XLA_ISA[args.simd_bits]}".strip()
+        os.environ["XLA_FLAGS"] = (
+            f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa={XLA_ISA[args.simd_bits]}".strip()
+        )
     header = ["Job", "JAX", *(f"`--device {device}`" for device in args.devices), *["KeOps, sums alone"] * args.keops]
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     with tempfile.TemporaryDirectory() as scratch:

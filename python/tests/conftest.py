@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-
 import vmpf
 
 ROOT = Path(__file__).parents[2]

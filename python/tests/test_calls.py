@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-
 import vmpf
 
 NILE = "models/nile.toml data/nile.csv"
@@ -59,7 +58,9 @@ def test_a_fit_of_piano_rolls_scores_each_split(command, numbers, tmp_path):
     music = vmpf.gallery()["deep_markov"]
     (tmp_path / "music.json").write_bytes(music.data.getvalue())
     fit = vmpf.fit(music.model, music.data, particles=2, schedule="0.001x1")
-    assert numbers(fit) == numbers(command("fit models/deep_markov.toml -n 2 --schedule 0.001x1", tmp_path / "music.json"))
+    assert numbers(fit) == numbers(
+        command("fit models/deep_markov.toml -n 2 --schedule 0.001x1", tmp_path / "music.json")
+    )
     assert fit.splits.keys() == {"train", "valid", "test"}
 
 

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, WorkerPlugin
-
 import vmpf
+from distributed import Client, LocalCluster, WorkerPlugin
 from vmpf import _cluster
 
 pytestmark = pytest.mark.filterwarnings("ignore::vmpf.VmpfWarning")
@@ -52,7 +51,9 @@ def test_replicates_of_many_sequences_are_one_machine_s(client, nile, panel, set
     assert here.warnings or "params" not in settings
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": "kalman"}, {"particles": 32, "gradient": "score", "device": "gpu"}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"method": "kalman"}, {"particles": 32, "gradient": "score", "device": "gpu"}]
+)
 def test_parameter_sets_are_one_machine_s(client, nile, panel, settings):
     arguments = (nile, panel, {"q": np.linspace(20, 60, 7)[:, None], "r": [100, 120, 140]})
     here = vmpf.bound_each(*arguments, sequence="site", **settings)

@@ -7,10 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+import vmpf
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-
-import vmpf
 
 
 def test_scipy_finds_the_maximum(nile, flow):

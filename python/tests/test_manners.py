@@ -13,9 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from IPython.core.formatters import DisplayFormatter
-
 import vmpf
+from IPython.core.formatters import DisplayFormatter
 from vmpf import _native
 
 # Only a guard against hanging: nothing is meant to come near it.
@@ -159,7 +158,9 @@ except KeyboardInterrupt:
 )
 def test_ctrl_c_stops_the_work_and_leaves_python_usable(call, tmp_path):
     saved = tmp_path / "fit.safetensors"
-    with subprocess.Popen([sys.executable, "-c", ENDLESS, saved, call], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", ENDLESS, saved, call], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
         try:
             # The bar is drawn from within the call.
             while child.stderr.read(1) not in (b"]", b""):

@@ -66,7 +66,7 @@ def _dates(times: NDArray[Any], *, with_time: bool = False) -> list[str]:
     """In the coarsest unit that loses nothing."""
     known = times[~np.isnat(times)]
     units: list[Any] = ["D", "s", "ms", "us", "ns"][with_time:]
-    unit = next((unit for unit in units if (known.astype(f"datetime64[{unit}]") == known).all()), "ns")
+    unit: Any = next((unit for unit in units if (known.astype(f"datetime64[{unit}]") == known).all()), "ns")
     return ["" if label == "NaT" else label for label in np.datetime_as_string(times, unit=unit).tolist()]
 
 

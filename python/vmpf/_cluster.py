@@ -12,7 +12,6 @@ import functools
 import json
 import pickle
 from collections.abc import Iterator
-
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 

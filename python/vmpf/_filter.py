@@ -78,7 +78,7 @@ class Filter:
         self._has_gradient = False
         about = json.loads(self._native.about())
         self.names, self.start, self.method = about["names"], np.array(about["start"], float), about["method"]
-        self.bounds = [_within(*ends, start) for ends, start in zip(about["ends"], about["start"], strict=True)]
+        self.bounds = [_within(low, high, at) for (low, high), at in zip(about["ends"], about["start"], strict=True)]
 
     def log_likelihood(self, point: Point | None = None, *, first_replicate: int | None = None) -> float:
         """The log of an unbiased estimate of p(y), at `point` or else at `start`."""

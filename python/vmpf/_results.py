@@ -207,7 +207,7 @@ class Posterior(Plotted):
         self.rows, self._columns, self._plot = rows, columns, plot
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, each parameter in its own shape. `sample_stats` has log p̂ as `log_likelihood_estimate`."""
+        """The draws for ArviZ, each parameter in its own shape. log p̂ is `sample_stats.log_likelihood_estimate`."""
         try:
             import arviz
         except ImportError as cause:
@@ -217,8 +217,8 @@ class Posterior(Plotted):
         )
         elements: dict[str, dict[tuple[int, ...], Floats]] = {}
         for label, column in zip(self.summary, columns, strict=True):
-            name, *place = label.replace("]", "").split("[")
-            elements.setdefault(name, {})[tuple(map(int, place))] = column
+            name, *indices = label.replace("]", "").split("[")
+            elements.setdefault(name, {})[tuple(map(int, indices))] = column
         posterior = {}
         for name, own in elements.items():
             # The elements that are not drawn are the zeros of a Cholesky factor.

@@ -111,7 +111,8 @@ def _schedule(name: str, value: Any) -> str:
 
 
 _KINDS: dict[Callable[[str, Any], object], str] = {
-    count: "particles permutations first_replicate seed threads replicates steps forecast paths batch chains draws warmup",
+    count: "particles permutations first_replicate seed threads replicates steps forecast paths batch "
+    "chains draws warmup",
     _number: "ess_threshold epsilon tolerance clip checkpoint_every",
     _flag: "smooth residuals resume skip_errors",
     _word: "transform split method proposal resampling precision mixture device adapter gradient",

@@ -76,7 +76,7 @@ def columns_of(data: Any, name: str) -> tuple[list[tuple[str, Cells]], Origin] |
     elif isinstance(data, np.ndarray) and (fields := data.dtype.names):
         columns = [(key, _of_vector(data[key], f"column `{key}` of {name}")) for key in fields]
     else:
-        frame = nw.from_native(data, pass_through=True, allow_series=True)
+        frame: Any = nw.from_native(data, pass_through=True, allow_series=True)
         if isinstance(frame, nw.LazyFrame):
             frame = frame.collect()
         if isinstance(frame, nw.Series):
@@ -84,7 +84,7 @@ def columns_of(data: Any, name: str) -> tuple[list[tuple[str, Cells]], Origin] |
         if not isinstance(frame, nw.DataFrame):
             return None
         origin.backend = frame.implementation.value
-        columns = [(str(series.name), of_series(series)) for series in frame.iter_columns()]
+        columns = [(str(key), of_series(frame.get_column(key))) for key in frame.columns]
     # The library's name for a time column that has none is `row`.
     origin.kinds = {key.strip() or "row": kind for key, (_, kind) in columns}
     return [(key, cells) for key, (cells, _) in columns], origin

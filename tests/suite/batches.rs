@@ -1,6 +1,6 @@
 //! A replicate's result does not depend on its company: batches, shards, threads and parameter sets.
 
-use vmpf::{Device, Engine, EngineOptions, Gradient, Method, Params};
+use vmpf::{Data, Device, Engine, EngineOptions, Gradient, Method, Params};
 
 use crate::support::*;
 
@@ -22,6 +22,50 @@ fn shards_merge_into_the_unsharded_answer() {
             assert!(joined == shard(0, counts.iter().sum()), "N = {particles}");
         }
     }
+}
+
+#[test]
+fn a_split_batch_of_many_sequences_merges_into_one_machine_s_estimates() {
+    let (model, whole) = gallery("nile");
+    let flow = whole.values(0);
+    let data = Data::from_sequences(&[&flow[..7], &flow[7..30], &flow[30..40]], 1).unwrap();
+    for engine in engines() {
+        let build = || engine.filter(&model, &data).particles(48).gradient(Gradient::Score).build().unwrap();
+        let mut filter = build();
+        let sets = [20.0, 60.0].map(|q| {
+            let mut set = filter.params().clone();
+            set.set("q", q).map(|()| set).unwrap()
+        });
+        let mut shards = filter.split(&sets, 150, 5).unwrap();
+        shards.reverse();
+        shards.iter_mut().for_each(|shard| build().run_shard(&sets, shard).unwrap());
+        let merged = build().merge(&sets, shards).unwrap();
+        for (there, here) in
+            merged.into_iter().map(Result::unwrap).zip(filter.bound_each(&sets, 150).unwrap())
+        {
+            assert_eq!(
+                (there.log_likelihood, gradient_of(&there)),
+                (here.log_likelihood, gradient_of(&here))
+            );
+            assert_eq!((there.log_estimates, there.warnings), (here.log_estimates, here.warnings));
+        }
+    }
+}
+
+#[test]
+fn shards_that_are_not_one_whole_batch_are_refused() {
+    let (model, data) = gallery("nile");
+    let build = |seed| CPU.filter(&model, &data).particles(2048).seed(seed).build().unwrap();
+    let mut filter = build(0);
+    let sets = [filter.params().clone()];
+    let mut shards = filter.split(&sets, 16, 2).unwrap();
+    assert_eq!(shards.len(), 2);
+    assert_refused(build(1).run_shard(&sets, &mut shards[0]), &["another model, data, settings"]);
+    filter.run_shard(&sets, &mut shards[0]).unwrap();
+    for wrong in [shards.clone(), shards[..1].to_vec(), vec![shards[0].clone(); 2]] {
+        assert_refused(filter.merge(&sets, wrong), &["needed once, after it has been run"]);
+    }
+    assert_refused(filter.merge(&sets, Vec::new()), &["no shards"]);
 }
 
 #[test]
