@@ -224,7 +224,7 @@ class Posterior(Plotted):
             # The elements that are not drawn are the zeros of a Cholesky factor.
             posterior[name] = np.zeros((self.chains, self.draws, *(at + 1 for at in max(own))))
             for place, column in own.items():
-                posterior[name][(..., *place)] = column
+                np.moveaxis(posterior[name], (0, 1), (-2, -1))[place] = column
         groups = {"posterior": posterior, "sample_stats": {"log_likelihood_estimate": log_likelihood}}
         # Before its version 1, ArviZ took each group as a keyword.
         takes_keywords = "posterior" in inspect.signature(arviz.from_dict).parameters
