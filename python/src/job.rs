@@ -6,7 +6,8 @@ use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use serde_json::{Value, json};
 use vmpf::report::internal::{
-    DataSource, Request, Splits, choice_settings, read_draws, simulation_of, undrawn_note, with_future,
+    DataSource, Request, Splits, choice_settings, predictions_for, read_draws, simulation_of, states_of,
+    undrawn_note, with_future,
 };
 use vmpf::report::{StateReport, Table};
 use vmpf::{Choice, Data, DataOptions, Device, Engine, Filter, Method, Params, StateOptions, Warning};
@@ -75,29 +76,32 @@ impl Call {
         Ok(object.to_string())
     }
 
-    fn states(&self, future: Option<DataSource>, draws: Option<DataSource>) -> Outcome<Output> {
+    fn states(self: &Arc<Self>, future: Option<DataSource>, draws: Option<DataSource>) -> Outcome<Output> {
         let Settings { smooth, residuals, forecast, paths, replicates, .. } = self.settings;
         let mut options = StateOptions::default();
         (options.smooth, options.residuals) = (smooth, residuals);
         (options.forecast, options.paths, options.replicates) = (forecast, paths, replicates);
         let data = with_future(self.data().clone(), future.as_ref(), forecast, &self.reading)?;
         let draws = draws.as_ref().map(read_draws).transpose()?;
-        let mut filter = self
-            .build(|(engine, model, _)| self.request.for_states((engine, model, &data), draws.is_some()))?;
-        let states = match &draws {
-            Some(draws) => filter.states_over(draws, &options)?,
-            None => filter.states(&options)?,
-        };
-        let undrawn = draws.and_then(|draws| undrawn_note(filter.params(), &draws));
+        let mut filter = self.for_states(&data, draws.is_some())?;
+        let states = states_of(&mut filter, draws.as_ref(), &options)?;
+        let undrawn = draws.as_ref().and_then(|draws| undrawn_note(filter.params(), draws));
         let notes = [undrawn, self.choice_note(states.choice), self.request.fallback_note(states.mixtures)];
         let object = json!({ "device": states.device, "mixture": states.mixtures.used().map(|used| used.to_string()) });
+        let json = self.json(object, notes.into_iter().flatten(), &states.diagnostics)?;
         let report = StateReport::new(&data, &states)?;
-        Ok(Output {
-            json: self.json(object, notes.into_iter().flatten(), &states.diagnostics)?,
-            tables: vec![output::table(&report.table()), output::table(&report.paths())],
-            figure: Some(Figure(report.figure(&self.title))),
-            ..Output::default()
-        })
+        let tables = vec![output::table(&report.table()), output::table(&report.paths())];
+        let call = self.clone();
+        let figure = Figure::later(move || {
+            let predictions =
+                predictions_for(&mut call.for_states(&data, draws.is_some())?, draws.as_ref(), &options);
+            Ok(StateReport::new(&data, &states)?.figure_with(&call.title, predictions.as_ref()))
+        });
+        Ok(Output { json, tables, figure: Some(figure), ..Output::default() })
+    }
+
+    fn for_states(&self, data: &Data, has_draws: bool) -> Outcome<Filter> {
+        self.build(|(engine, model, _)| self.request.for_states((engine, model, data), has_draws))
     }
 
     fn simulate(&self) -> Outcome<Output> {
@@ -122,7 +126,7 @@ impl Job {
         &self,
         py: Python<'_>,
         tick: Tick<'_, '_>,
-        work: impl FnOnce(&Call, &crate::wait::Watch) -> Outcome<T> + Send + 'static,
+        work: impl FnOnce(&Arc<Call>, &crate::wait::Watch) -> Outcome<T> + Send + 'static,
     ) -> PyResult<T> {
         let call = self.0.clone();
         wait(py, tick, move |watch| work(&call, watch))
@@ -206,11 +210,11 @@ impl Job {
     }
 
     fn fit(&self, py: Python<'_>, tick: Tick<'_, '_>) -> PyResult<Output> {
-        self.run(py, tick, Call::fit)
+        self.run(py, tick, |call, watch| call.fit(watch))
     }
 
     fn sample(&self, py: Python<'_>, tick: Tick<'_, '_>) -> PyResult<Output> {
-        self.run(py, tick, Call::sample)
+        self.run(py, tick, |call, watch| call.sample(watch))
     }
 
     fn warm_up(&self, py: Python<'_>) -> PyResult<Vec<Vec<u8>>> {

@@ -61,7 +61,7 @@ impl Call {
             json: self.json(json!(report), notes, warnings)?,
             text: report.to_string(),
             tables: vec![output::columns(HISTORY_COLUMNS, history.iter().map(history_row))],
-            figure: Some(Figure(report.figure(&self.title, &points))),
+            figure: Some(Figure::ready(report.figure(&self.title, &points))),
         })
     }
 
@@ -113,7 +113,7 @@ impl Call {
             json: self.json(json!(report), notes, &posterior.diagnostics)?,
             text: report.to_string(),
             tables: vec![output::table(&report.table())],
-            figure: Some(Figure(report.figure(&self.title))),
+            figure: Some(Figure::ready(report.figure(&self.title))),
         })
     }
 }

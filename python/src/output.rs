@@ -1,23 +1,54 @@
 //! A result, as plain values for the Python side to dress.
 
+use std::sync::{Arc, OnceLock};
+
 use pyo3::prelude::*;
 use serde_json::{Value, json};
 use vmpf::Warning;
 use vmpf::report::{self, Cell, Table};
 
 use crate::failure::{Outcome, with_keywords};
+use crate::wait::wait;
+
+/// Made when it is first looked at, since that of states takes a run of the filter.
+struct Drawing {
+    draw: Box<dyn Fn() -> Outcome<report::Figure> + Send + Sync>,
+    drawn: OnceLock<report::Figure>,
+}
 
 #[pyclass(frozen, module = "vmpf._native")]
-pub(crate) struct Figure(pub(crate) report::Figure);
+pub(crate) struct Figure(Arc<Drawing>);
+
+impl Figure {
+    pub(crate) fn later(draw: impl Fn() -> Outcome<report::Figure> + Send + Sync + 'static) -> Self {
+        Self(Arc::new(Drawing { draw: Box::new(draw), drawn: OnceLock::new() }))
+    }
+
+    pub(crate) fn ready(figure: report::Figure) -> Self {
+        Self(Arc::new(Drawing { draw: Box::new(|| unreachable!("it is drawn")), drawn: figure.into() }))
+    }
+
+    fn paint<T: Send + 'static>(
+        &self,
+        py: Python<'_>,
+        paint: fn(&report::Figure) -> Outcome<T>,
+    ) -> PyResult<T> {
+        let drawing = self.0.clone();
+        wait(py, None, move |_| match drawing.drawn.get() {
+            Some(figure) => paint(figure),
+            None => (drawing.draw)().and_then(|figure| paint(drawing.drawn.get_or_init(|| figure))),
+        })
+    }
+}
 
 #[pymethods]
 impl Figure {
-    fn svg(&self, py: Python<'_>) -> String {
-        py.detach(|| self.0.to_svg())
+    fn svg(&self, py: Python<'_>) -> PyResult<String> {
+        self.paint(py, |figure| Ok(figure.to_svg()))
     }
 
-    fn png(&self, py: Python<'_>) -> Outcome<Vec<u8>> {
-        Ok(py.detach(|| self.0.to_png())?)
+    fn png(&self, py: Python<'_>) -> PyResult<Vec<u8>> {
+        self.paint(py, |figure| Ok(figure.to_png()?))
     }
 }
 

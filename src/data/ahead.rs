@@ -75,6 +75,14 @@ impl Data {
         own.future.labels.get(ahead).cloned().or(counted).or_else(timed)
     }
 
+    /// Where time labels like its own stand on an axis, and whether that is in days from 1970.
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
+    pub(crate) fn places_of(&self, labels: &[String]) -> Option<(Vec<f64>, bool)> {
+        let is_apart = self.0.names.clock.as_ref().is_some_and(|clock| clock.is_apart);
+        let timeline = self.0.timeline.as_ref().filter(|_| !is_apart)?;
+        Some((timeline.places(labels)?, timeline.origin_in_days().is_some()))
+    }
+
     /// The data with the row of inputs that a model's formulas read. `model` is its `[data]` table.
     pub(crate) fn for_model(&self, model: &DataOptions) -> Result<Self> {
         if !model.clock.any() || self.0.clock_columns > 0 {

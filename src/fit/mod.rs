@@ -15,6 +15,7 @@ mod schedule;
 mod state;
 #[cfg(test)]
 mod tests;
+pub(crate) mod trace;
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
@@ -91,6 +92,8 @@ pub struct Progress {
     pub skipped: u64,
     /// Whether a checkpoint is written as soon as the callback returns.
     pub saved: bool,
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
+    pub(crate) traced: Vec<f64>,
 }
 
 /// The result of a fit.

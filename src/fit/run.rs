@@ -228,6 +228,7 @@ impl Learner for Run<'_> {
             skipped: self.state.counters.skipped,
             saved: false,
             is_open_ended: false,
+            traced: super::trace::traced_values(&self.params),
         })
     }
 

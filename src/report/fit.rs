@@ -68,9 +68,9 @@ impl<'a> FitReport<'a> {
         self
     }
 
-    /// Draws the bound over the iterations of `history`, and the validation score if there is one.
+    /// Draws the objective, any validation score and up to 12 values over the iterations of `history`, and the profiles.
     pub fn figure(&self, title: &str, history: &[TrainingPoint]) -> Figure {
-        plot::training(title.into(), self.fit, history)
+        plot::training(title.into(), self.fit, history, &self.profiles)
     }
 }
 

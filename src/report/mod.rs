@@ -47,8 +47,8 @@ pub use table::{Cell, Table};
 pub mod internal {
     pub use super::call::{
         DataRequest, Findings, HISTORY_COLUMNS, Request, Splits, Vector, choice_settings, devices,
-        gradient_note, history_row, model_in, read_draws, reword_settings, simulation_of, text_of,
-        undrawn_note, with_future,
+        gradient_note, history_row, model_in, predictions_for, read_draws, reword_settings, simulation_of,
+        states_of, text_of, undrawn_note, with_future,
     };
     pub use super::device::{check_kernels, take_traffic, tune, tuning_of};
     pub use super::format::{aligned, counted, duration, megabytes, nats, rounded};

@@ -164,11 +164,16 @@ impl<'a> StateReport<'a> {
         })
     }
 
-    /// Draws the data, the states and the effective sample size of the first sequence.
+    /// Draws the first sequence: its data, its states and their effective sample size. If the states have residuals,
+    /// it draws those too, and the data's predictions.
     pub fn figure(&self, title: &str) -> Figure {
-        let rows = self.states.rows.iter().take_while(|row| row.sequence == 0);
-        let labels = rows.map(|row| self.data.time_label(0, row.step).unwrap_or_default());
-        plot::states(title.into(), self.data, self.states, labels.collect())
+        self.figure_with(title, None)
+    }
+
+    /// With the predictions of another run on the same data. This is not part of the API.
+    #[doc(hidden)]
+    pub fn figure_with(&self, title: &str, predictions: Option<&States>) -> Figure {
+        plot::states(title.into(), self.data, self.states, predictions.unwrap_or(self.states))
     }
 }
 

@@ -45,7 +45,7 @@ pub(super) fn digits(value: f64, step: f64, least: usize) -> usize {
     ((value.abs().log10().floor() - step.log10().floor() + 2.0) as usize).clamp(least, 17)
 }
 
-fn interval_text([low, high]: [f64; 2]) -> String {
+pub(super) fn interval_text([low, high]: [f64; 2]) -> String {
     let step = if (high - low).is_finite() { (high - low) / 4.0 } else { f64::MAX };
     let [low, high] = [low, high].map(|end| rounded(end, digits(end, step, 4)).replace("inf", "∞"));
     format!("{low} to {high}")

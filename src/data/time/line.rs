@@ -1,9 +1,9 @@
 //! Times as formulas see them, and as they go on after the last row.
 
 use super::pace::{Pace, Spacing};
-use super::reading::{Reading, Writer};
+use super::reading::{Lack, Reading, USUAL_YEAR, Writer, in_year};
 use super::step::Step;
-use super::{Tick, Time};
+use super::{EPOCH, Tick, Time};
 
 /// What all the sequences of a table share.
 #[derive(Clone, Debug)]
@@ -73,6 +73,22 @@ impl Timeline {
     /// From 1970, if the times are dates.
     pub fn origin_in_days(&self) -> Option<f64> {
         self.origin.in_days()
+    }
+
+    /// Where labels stand on an axis: numbers as they are, and dates in days from 1970 by the clock of the first row.
+    /// Labels with no year have no place, since an axis would make one up.
+    pub fn places(&self, labels: &[String]) -> Option<Vec<f64>> {
+        let mut last = self.origin;
+        let place = |label: &String| {
+            let near = last.civil().unwrap_or(in_year(USUAL_YEAR));
+            last = self.reading.read(label, near).filter(|_| self.reading.lack(label) != Lack::Year)?;
+            match (last, self.origin) {
+                (Time::Number(number), _) => Some(number),
+                (_, Time::Date(_, zone)) => Some(last.since(Time::Date(EPOCH, zone))),
+                _ => None,
+            }
+        };
+        labels.iter().map(place).collect()
     }
 
     /// For dates, what turns a `time` within the step of `tick` into days from 1970: an offset, and a factor.

@@ -120,6 +120,7 @@ impl Learner for Ascent {
             validation: None,
             skipped: 0,
             saved: false,
+            traced: super::trace::traced_values(&self.params()),
         })
     }
 

@@ -2,12 +2,14 @@
 //! and what it tells the user.
 
 mod fitting;
+mod predictions;
 mod reading;
 mod request;
 mod vector;
 mod wording;
 
 pub use fitting::{Findings, HISTORY_COLUMNS, Splits, history_row};
+pub use predictions::{predictions_for, states_of};
 pub use reading::{DataRequest, model_in, read_draws, simulation_of, text_of, with_future};
 pub use request::Request;
 pub use vector::Vector;

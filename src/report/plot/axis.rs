@@ -7,6 +7,8 @@ pub(super) enum Scale {
     Whole,
     /// Position k is called by the k-th label.
     Named(Vec<String>),
+    /// Dates, as days from 1970.
+    Days,
     Log,
 }
 
@@ -56,8 +58,10 @@ impl<'a> Axis<'a> {
 
     /// At most about `most` round values, with their labels.
     pub(super) fn ticks(&self, most: usize) -> Vec<Tick> {
-        if matches!(self.scale, Scale::Log) {
-            return self.log_ticks(most);
+        match self.scale {
+            Scale::Log => return self.log_ticks(most),
+            Scale::Days => return super::calendar::ticks(self.low, self.high, most),
+            _ => {}
         }
         let mut rough = (self.high - self.low) / most.max(1) as f64;
         if !matches!(self.scale, Scale::Linear) {

@@ -1,4 +1,4 @@
-//! Lays out a figure: its heading and legend, and a grid of panels, which as a rule share a horizontal axis.
+//! Lays out a figure: its heading and legend, and grids of panels, one under the other.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -24,6 +24,8 @@ pub(super) enum Style {
     Dots,
     /// The region between a sample's two heights.
     Band,
+    /// An upright bar between them.
+    Bars,
 }
 
 /// A horizontal position and two heights, which are equal except in a band. NaN leaves a gap.
@@ -48,14 +50,19 @@ pub(super) struct Panel {
     pub(super) series: Vec<Series>,
 }
 
-/// A plot, which can be written as SVG or as PNG.
-pub struct Figure {
-    pub(super) title: String,
-    pub(super) subtitle: String,
+/// Panels in rows, which as a rule share a horizontal axis.
+pub(super) struct Grid {
     pub(super) x_label: String,
     pub(super) x_scale: Scale,
     pub(super) columns: usize,
     pub(super) panels: Vec<Panel>,
+}
+
+/// A plot, which can be written as SVG or as PNG.
+pub struct Figure {
+    pub(super) title: String,
+    pub(super) subtitle: String,
+    pub(super) grids: Vec<Grid>,
 }
 
 impl Panel {
@@ -84,6 +91,12 @@ impl Series {
     fn draw(&self, canvas: &mut Canvas, placed: &[[f32; 3]]) {
         let ink = |opacity| Ink { colour: self.colour, opacity };
         let is_gap = |sample: &[f32; 3]| sample.iter().any(|value| value.is_nan());
+        if self.style == Style::Bars {
+            for &[x, bottom, top] in placed.iter().filter(|sample| !is_gap(sample)) {
+                canvas.line(vec![[x, bottom], [x, top]], ink(0.85), 5.0, false);
+            }
+            return;
+        }
         if self.style == Style::Dots {
             let (radius, grain) = match placed.len() {
                 ..400 => (2.2, 0.1),
@@ -144,8 +157,12 @@ impl Figure {
         self.draw().to_png()
     }
 
+    fn panels(&self) -> impl Iterator<Item = &Panel> {
+        self.grids.iter().flat_map(|grid| &grid.panels)
+    }
+
     fn series(&self) -> impl Iterator<Item = &Series> {
-        self.panels.iter().flat_map(|panel| &panel.series).filter(|series| !series.samples.is_empty())
+        self.panels().flat_map(|panel| &panel.series).filter(|series| !series.samples.is_empty())
     }
 
     /// Draws the title and the legend, and returns the height that they take.
@@ -187,6 +204,21 @@ impl Figure {
         if x > MARGIN { y + 8.0 } else { 60.0 }
     }
 
+    fn draw(&self) -> Canvas {
+        let mut canvas = Canvas::new([WIDTH, 0.0]);
+        let mut bottom = self.draw_heading(&mut canvas);
+        let labels = self.panels().flat_map(Panel::ticks);
+        let gutter =
+            labels.map(|tick| canvas.text_width(&tick.label, SMALL_TEXT)).fold(0.0, f32::max).ceil() + 8.0;
+        for grid in self.grids.iter().filter(|grid| !grid.panels.is_empty()) {
+            bottom = grid.draw(&mut canvas, bottom, gutter);
+        }
+        canvas.size[1] = bottom + 16.0;
+        canvas
+    }
+}
+
+impl Grid {
     /// As many ticks as have room for their labels.
     fn x_ticks(canvas: &Canvas, axis: &Axis, width: f32) -> Vec<Tick> {
         let attempt = |most: usize| {
@@ -207,12 +239,8 @@ impl Figure {
             .unwrap_or_else(|| attempt(1))
     }
 
-    fn draw(&self) -> Canvas {
-        let mut canvas = Canvas::new([WIDTH, 0.0]);
-        let mut bottom = self.draw_heading(&mut canvas);
-        let labels = self.panels.iter().flat_map(Panel::ticks);
-        let gutter =
-            labels.map(|tick| canvas.text_width(&tick.label, SMALL_TEXT)).fold(0.0, f32::max).ceil() + 8.0;
+    /// Draws from `bottom` down, with a `gutter` for the labels at each panel's left. Returns the new bottom.
+    fn draw(&self, canvas: &mut Canvas, mut bottom: f32, gutter: f32) -> f32 {
         let pitch = (WIDTH - MARGIN) / self.columns as f32;
         let width = pitch - gutter - MARGIN;
         let across = |scale, panels: &[Panel]| {
@@ -243,7 +271,7 @@ impl Figure {
                     canvas.line(vec![[left, y], [left + width, y]], GRID, 1.0, false);
                     canvas.text(&label, [left - 7.0, y + 4.0], SMALL_TEXT, Anchor::End, MUTED);
                 }
-                for Tick { value, label } in &Self::x_ticks(&canvas, x_axis, width) {
+                for Tick { value, label } in &Self::x_ticks(canvas, x_axis, width) {
                     let x = x_of(*value);
                     canvas.line(vec![[x, top], [x, bottom]], GRID, 1.0, false);
                     if row + 1 == rows || own.is_some() {
@@ -264,12 +292,11 @@ impl Figure {
                 }
                 for series in &panel.series {
                     let place = |&[x, low, high]: &Sample| [x_of(x), y_of(low), y_of(high)];
-                    series.draw(&mut canvas, &series.samples.iter().map(place).collect::<Vec<_>>());
+                    series.draw(canvas, &series.samples.iter().map(place).collect::<Vec<_>>());
                 }
             }
         }
-        canvas.size[1] = bottom + 54.0;
-        canvas
+        bottom + if self.x_label.is_empty() { 20.0 } else { 38.0 }
     }
 }
 

@@ -1,8 +1,8 @@
 //! The figure of a posterior: for each value, the chains' traces, and the posterior over the prior.
 
 use super::axis::Scale;
-use super::chart::{Figure, Panel, Series, Style};
-use super::figures::{BLUE, GREEN, ORANGE, PURPLE, SLATE, curve, panel};
+use super::chart::{Figure, Grid, Panel, Series, Style};
+use super::parts::{BLUE, GREEN, ORANGE, PURPLE, SLATE, curve, panel};
 use crate::Posterior;
 use crate::model::prior::Law;
 use crate::sample::{quantile, sorted};
@@ -101,5 +101,6 @@ pub(in crate::report) fn posterior(title: String, mut subtitle: String, posterio
     if draws.chains() > CHAIN_COLOURS.len() {
         subtitle += &format!("; traces of the first {}", CHAIN_COLOURS.len());
     }
-    Figure { title, subtitle, x_label: String::new(), x_scale: Scale::Linear, columns: 2, panels }
+    let grid = Grid { x_label: String::new(), x_scale: Scale::Linear, columns: 2, panels };
+    Figure { title, subtitle, grids: vec![grid] }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use serde_json::json;
 use vmpf::report::StateReport;
-use vmpf::report::internal::{StreamTable, undrawn_note, with_future};
+use vmpf::report::internal::{StreamTable, predictions_for, states_of, undrawn_note, with_future};
 use vmpf::{Draws, Row, RowReader, StateOptions, States, Warning};
 
 use crate::console::{self, usage};
@@ -69,7 +69,7 @@ pub(crate) struct Args {
     /// Write the trajectories to FILE as CSV, and keep the table of states
     #[arg(long, value_name = "FILE", requires = "paths", help_heading = "Output")]
     paths_output: Option<PathBuf>,
-    /// Draw the data, the states and the effective sample size, to .svg or .png
+    /// Draw the data with their predictions, the states, and any residuals, to .svg or .png
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     plot: Option<PathBuf>,
 }
@@ -110,14 +110,9 @@ fn whole_file(args: &Args) -> Result<()> {
     let request = args.method.request(args.particles, args.params.seed);
     request.unused_note(args.device.device).into_iter().for_each(console::note);
     let mut filter = request.for_states((&engine, &model, &data), args.draws.is_some())?;
-    let states = match args.draws.as_deref().map(Draws::from_file).transpose()? {
-        Some(draws) => {
-            let states = filter.states_over(&draws, &options)?;
-            undrawn_note(filter.params(), &draws).into_iter().for_each(console::note);
-            states
-        }
-        None => filter.states(&options)?,
-    };
+    let draws = args.draws.as_deref().map(Draws::from_file).transpose()?;
+    let states = states_of(&mut filter, draws.as_ref(), &options)?;
+    draws.iter().filter_map(|draws| undrawn_note(filter.params(), draws)).for_each(console::note);
     announce_choice(states.choice, &model);
     request.fallback_note(states.mixtures).into_iter().for_each(console::note);
     args.device.announce(&states.device);
@@ -126,7 +121,9 @@ fn whole_file(args: &Args) -> Result<()> {
     let report = StateReport::new(&data, &states)?;
     let mut staged = Vec::new();
     if let Some(plot) = plot {
-        staged.push(plot.stage(&report.figure(&plot::title(&args.model, &args.data)))?);
+        let predictions = predictions_for(&mut filter, draws.as_ref(), &options);
+        let title = plot::title(&args.model, &args.data);
+        staged.push(plot.stage(&report.figure_with(&title, predictions.as_ref()))?);
     }
     if let Some(paths_output) = &paths_output {
         staged.push(paths_output.stage(|out| Ok(report.paths().write_csv(out)?))?);

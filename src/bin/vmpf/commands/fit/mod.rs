@@ -84,7 +84,7 @@ pub(crate) struct Args {
     /// Write a CSV row for each iteration
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     history: Option<PathBuf>,
-    /// Draw the bound over time, to .svg or .png
+    /// Draw the objective and the values over time, and any profiles, to .svg or .png
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     plot: Option<PathBuf>,
     /// Give the result as JSON
