@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::collect::check_size;
 use super::columns::Purpose;
 use super::time::{Future, StartTime, Tick, date_of_day, unusable};
-use super::{Calendar, Data, DataOptions, DataSource};
+use super::{Calendar, Data, DataOptions, DataSource, Transform};
 use crate::error::{Result, fail};
 
 /// With no time column, a row's time is its step.
@@ -73,6 +73,16 @@ impl Data {
             self.0.timeline.is_some() && self.0.names.clock.as_ref().is_some_and(|clock| !clock.is_apart);
         let counted = if has_own_times { None } else { counted() };
         own.future.labels.get(ahead).cloned().or(counted).or_else(timed)
+    }
+
+    /// The name of an observed column, with what its transform has made of it.
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
+    pub(crate) fn described(&self, column: usize) -> String {
+        let name = &self.columns()[column];
+        match self.0.names.transform {
+            None | Some(Transform::None) => name.clone(),
+            Some(transform) => format!("{name} ({transform})"),
+        }
     }
 
     /// Where time labels like its own stand on an axis, and whether that is in days from 1970.

@@ -8,7 +8,7 @@ use super::covariates::is_among;
 use super::heading::{Heading, find_column, name_by_position};
 use super::number::{Numbers, censored};
 use super::time::TimeColumn;
-use super::{DataOptions, Origin, Row, censor, doubt, listed, quoted};
+use super::{DataOptions, Origin, Row, Transform, censor, doubt, listed, quoted};
 use crate::error::{Result, fail};
 use crate::limits::MAX_WIDTH;
 use crate::warning::Warning;
@@ -37,6 +37,8 @@ pub(super) struct Names {
     /// Of all the file's columns.
     pub header: Vec<String>,
     pub observed: Vec<String>,
+    /// What has been done to those.
+    pub transform: Option<Transform>,
     pub inputs: Vec<String>,
     pub time: Option<String>,
     pub sequence: Option<String>,
@@ -221,6 +223,7 @@ impl Columns {
         let names = Names {
             header: all.clone(),
             observed: names_of(&observed),
+            transform: options.transform,
             inputs: options.inputs.clone(),
             time: time
                 .map(|column| if heading.is_unnamed(column) { "row".into() } else { all[column].clone() }),

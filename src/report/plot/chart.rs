@@ -75,7 +75,9 @@ impl Panel {
     }
 
     fn ticks(&self) -> Vec<Tick> {
-        self.axis().ticks(((self.height / 26.0) as usize).max(4))
+        // A stride may be 2.5 times what was asked, and one tick gives no scale.
+        let (axis, most) = (self.axis(), ((self.height / 26.0) as usize).max(4));
+        Some(axis.ticks(most)).filter(|ticks| ticks.len() > 2).unwrap_or_else(|| axis.ticks(most + 2))
     }
 }
 

@@ -93,7 +93,7 @@ impl View<'_> {
         let predicted = self.estimate("one step ahead", GREY, self.predicted, |row| row.predicted.get(index));
         let range = range_around(&series, &predicted);
         series.splice(..0, predicted);
-        Panel { range, ..panel(format!("Observed {}", data.columns()[index]), self.height, series) }
+        Panel { range, ..panel(format!("Observed {}", data.described(index)), self.height, series) }
     }
 
     fn state(&self, index: usize) -> Panel {
