@@ -10,6 +10,7 @@ mod private {
     pub(crate) mod backend;
     pub(crate) mod error;
     pub(crate) mod graph;
+    pub(crate) mod interrupt;
     pub(crate) mod keyword;
     pub(crate) mod limits;
     pub(crate) mod random;
@@ -26,7 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use criterion::{Criterion, Throughput};
-use private::{backend, error, graph, keyword, limits, random, run, settings};
+use private::{backend, error, graph, interrupt, keyword, limits, random, run, settings};
 use rand_distr::{Distribution, StandardNormal};
 
 use backend::cpu::{Compiled, Cpu};
