@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::substeps::Substeps;
-use super::{Graph, Id, Input, Level, Op, Reach, Sink};
+use super::{Form, Graph, Id, Input, Level, Op, Reach, Sink};
 
 /// A row on a lattice costs about as much as this many pairs, times 4 for each axis.
 const LATTICE_PAIRS: usize = 128;
@@ -72,7 +72,10 @@ impl Instruction {
             Op::Pair(_, Reach::Band(count)) | Op::PairBack(_, Reach::Band(count)) => {
                 count * (self.args[0].width + 8)
             }
-            Op::Pair(_, Reach::Lattice { .. }) | Op::PairBack(_, Reach::Lattice { .. }) => {
+            // With an sd for each component, a lattice in three dimensions seldom pays.
+            Op::Pair(form, Reach::Lattice { .. }) | Op::PairBack(form, Reach::Lattice { .. })
+                if form != Form::PerComponent || self.args[0].width < 3 =>
+            {
                 n.min(LATTICE_PAIRS << (2 * self.args[0].width)) * (self.args[0].width + 8) / 8
             }
             Op::Pair(..) | Op::PairBack(..) => n * (self.args[0].width + 8) / 8,

@@ -71,10 +71,12 @@ impl<T: Real, S: Simd> Term<T, S> {
         (factor, self.power)
     }
 
+    /// A term at the floor gives exactly 0: an adjoint multiplies it by a distance, which has no bound.
     #[inline(always)]
     pub(crate) fn times(self, simd: S, other: Vector<T, S>) -> Vector<T, S> {
+        const FLOOR: f64 = 1.0 / (1_u128 << -SMALLEST_TERM as u32) as f64;
         let (factor, power) = self.factors(simd, 1.0);
-        factor * (power * other)
+        factor.mul_add(power, T::of(-FLOOR)) * other
     }
 
     /// Adds the term to a sum that is counted in some `unit`.

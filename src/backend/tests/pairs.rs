@@ -126,6 +126,17 @@ fn the_pair_kernel_agrees_far_from_zero_and_thousands_of_sds_wide() {
 }
 
 #[test]
+fn a_component_beyond_every_row_s_reach_has_no_adjoint() {
+    for (n, d, own_sd) in [(5, 1, false), (13, 3, true), (331, 1, false), (301, 5, false), (301, 2, true)] {
+        let mut mixture = Mixture::new(1, n, d, own_sd, ORDINARY);
+        mixture.case.values[2].1[..d].fill(2_f64.powi(55));
+        let value = mixture.value(Reach::All);
+        let found = mixture.case.check("a far component", &[value], PAIR);
+        assert!(found[2][0] == 0.0 && found[3][..d].iter().all(|&adjoint| adjoint == 0.0), "{n} × {d}");
+    }
+}
+
+#[test]
 fn sums_that_underflow_or_overflow_with_no_shift_are_rescued() {
     // Sums near 2⁻⁸⁰, near 2⁸⁰ and near the overflow, each with rows on both sides.
     for (distance, raised, edge) in [(4.0, 0.0, -80.0), (0.0, 80.0, 80.0), (5.0, 250.0, 128.0)] {
