@@ -29,6 +29,8 @@ pub(crate) enum Remedy {
     Precision,
     /// More of them.
     Particles,
+    /// Whatever keeps a number from overflowing: f64, or a method that does not form it.
+    Headroom,
 }
 
 /// A failure, with a message that names the place and the cause.

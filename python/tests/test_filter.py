@@ -23,6 +23,8 @@ def test_scipy_finds_the_maximum(nile, flow):
         assert f.log_likelihood(point) == pytest.approx(value, abs=1e-9)
 
 
+# At so small an r the flow of 1913 is far out, and some runs rightly say so.
+@pytest.mark.filterwarnings("ignore:the weights have a heavy tail")
 @pytest.mark.parametrize("method", ["mpf", "lookahead"])
 def test_the_gradient_with_particles_is_the_score(nile, flow, method):
     f = vmpf.Filter(nile, flow, method=method, particles=512, proposal="guided", fix="r", params={"r": 90})

@@ -1,6 +1,6 @@
 //! A table of inputs on times of its own.
 
-use super::cell::fold;
+use super::cell::{fold, is_time_name};
 use super::columns::Purpose;
 use super::time::AMBIGUOUS;
 use super::{ClockUse, Data, DataOptions, DataSource, quoted};
@@ -47,6 +47,12 @@ impl Covariates {
         // A model has no warnings of its own to put this among.
         if let Some(doubt) = data.warnings().iter().find(|warning| warning.code == AMBIGUOUS) {
             fail!(Data, "{}", doubt.message);
+        }
+        if let Some([own, other]) = rival_times(&data, &header).filter(|_| options.time.is_none()) {
+            fail!(
+                Data,
+                "{name} may have its times in {own} or in {other}: name one with `time` in [covariates]"
+            );
         }
         let found = wanted.iter().filter(|name| is_among(&header, name)).cloned().collect();
         Self::of_data(&data, name, found, header)
@@ -149,6 +155,16 @@ impl Calendar {
         }
         Ok(())
     }
+}
+
+/// The column of times that was guessed, and another that may be meant. The model is read before the data, so their
+/// column cannot decide; and numbers in the wrong unit would show in nothing.
+fn rival_times(data: &Data, header: &[String]) -> Option<[String; 2]> {
+    let (clock, timeline) = (data.0.names.clock.as_ref()?, data.0.timeline.as_ref()?);
+    let is_plain = timeline.origin_in_days().is_some() || ["t", "time"].contains(&&*fold(&clock.name));
+    let is_rival = |&at: &usize| is_time_name(&header[at]) && clock.columns().all(|own| own != at);
+    let rival = (0..header.len()).filter(|_| !is_plain).find(is_rival)?;
+    Some([quoted(&clock.name), quoted(&header[rival])])
 }
 
 /// Whether a column has this name, in any letter case.

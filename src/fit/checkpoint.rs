@@ -10,6 +10,7 @@ use safetensors::{Dtype, View};
 use serde::{Deserialize, Serialize};
 
 use super::atomic;
+use super::resume::SAMPLE;
 use crate::data::read_bytes;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::limits::{MAX_AXES, MAX_CHECKPOINT_BYTES, MAX_PARAMETER_VALUES, check_memory};
@@ -50,7 +51,15 @@ impl Params {
 
     /// `name` stands for the file in messages.
     pub(crate) fn from_bytes(bytes: &[u8], name: &str) -> Result<Self> {
-        Ok(Checkpoint::decode(bytes, name)?.params)
+        let Checkpoint { params, resume, .. } = Checkpoint::decode(bytes, name)?;
+        if resume.is_some_and(|record| record.get(SAMPLE).is_some()) {
+            fail!(
+                Checkpoint,
+                "{name} is the checkpoint of `sample`, and has only the values that it started from: give its table \
+                 of draws to the setting `draws` of `filter`"
+            );
+        }
+        Ok(params)
     }
 
     /// Writes the parameters as safetensors. A failure leaves any existing file as it was.

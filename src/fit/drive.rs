@@ -31,6 +31,11 @@ pub(crate) fn is_due_to_values(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Numerical | ErrorKind::Model)
 }
 
+/// Over a whole prior the data's faults count too: whether a count can be had, say, may depend on a parameter.
+pub(crate) fn may_be_due_to_values(error: &Error) -> bool {
+    is_due_to_values(error) || error.kind() == ErrorKind::Data
+}
+
 /// Runs to the end, or until `report` breaks, and leaves the checkpoint up to date.
 /// `report` is told whether a checkpoint follows.
 pub(crate) fn drive<P>(

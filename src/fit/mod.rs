@@ -204,7 +204,7 @@ impl Filter {
         self.check_whole_numbers()?;
         let mut report = |progress, saved| report(&Progress { saved, ..progress });
         let mut warnings = Vec::from_iter(self.stepwise());
-        let saved = Saved::find(options, &mut warnings)?;
+        let saved = Saved::find_fit(options, &mut warnings)?;
         let mut fit = match Route::of(self, options, saved.as_ref())? {
             Route::Climb => {
                 let mut ascent = Ascent::new(self, options, saved)?;
@@ -241,7 +241,7 @@ impl Filter {
     #[doc(hidden)]
     pub fn check_profile(&self, options: &FitOptions, name: &str) -> Result<()> {
         options.check()?;
-        match Route::of(self, options, Saved::find(options, &mut Vec::new())?.as_ref())? {
+        match Route::of(self, options, Saved::find_fit(options, &mut Vec::new())?.as_ref())? {
             Route::Climb => maximum::check_name(self, name),
             Route::Schedule { reason, .. } => Err(no_profile(reason)),
         }

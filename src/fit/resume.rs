@@ -21,6 +21,8 @@ pub(crate) type Settings = BTreeMap<String, String>;
 pub(super) const MODEL: &str = "the model";
 /// The key of a record that only a climb to the maximum has.
 const ASCENT: &str = "ascent";
+/// That of one that only a sampler has.
+pub(super) const SAMPLE: &str = "sample";
 
 /// The checkpoint of a run that is to go on.
 pub(crate) struct Saved {
@@ -43,6 +45,15 @@ impl Saved {
         Ok(None)
     }
 
+    pub(super) fn find_fit(options: &FitOptions, warnings: &mut Vec<Warning>) -> Result<Option<Self>> {
+        match Self::find(options, warnings)? {
+            Some(saved) if saved.is_of_sample() => {
+                Err(saved.refusal("it is the checkpoint of `sample`, not of a fit"))
+            }
+            found => Ok(found),
+        }
+    }
+
     pub(super) fn read(path: &Path) -> Result<Self> {
         let Checkpoint { resume, vectors, .. } = Checkpoint::read(path)?;
         let saved = Self { path: path.to_owned(), record: resume.unwrap_or_default(), vectors };
@@ -57,7 +68,7 @@ impl Saved {
     }
 
     pub(crate) fn is_of_sample(&self) -> bool {
-        self.record.get("sample").is_some()
+        self.record.get(SAMPLE).is_some()
     }
 
     pub(crate) fn refusal(&self, reason: impl Display) -> Error {
@@ -65,9 +76,9 @@ impl Saved {
     }
 
     pub(super) fn other_run(&self, difference: impl Display) -> Error {
+        let how = if self.is_of_sample() { "" } else { " from its values with the setting `params`" };
         self.refusal(format!(
-            "that run differs from this one in {difference}; repeat its settings, or start a new run from its \
-             values with the setting `params`"
+            "that run differs from this one in {difference}; repeat its settings, or start a new run{how}"
         ))
     }
 
@@ -146,7 +157,7 @@ fn describe_covariates(table: &Covariates) -> Option<String> {
 }
 
 /// Carries `sum` on over the count and bits of `values`, all NaNs alike. Checkpoints hold it: it must not change.
-fn checksum(sum: u64, values: &[f64]) -> u64 {
+pub(crate) fn checksum(sum: u64, values: &[f64]) -> u64 {
     let words = values.iter().map(|value| if value.is_nan() { u64::MAX } else { value.to_bits() });
     let mix = |sum: u64, word: u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
     words.fold(mix(sum, values.len() as u64), mix)

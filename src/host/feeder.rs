@@ -53,7 +53,8 @@ pub(crate) fn failure(model: &Model, check: &Check, found: Option<f64>, place: O
         model.spec().source.error(check.span, message)
     };
     let is_too_large = check.condition == Condition::Between(-F32_COUNTS, F32_COUNTS);
-    marked(error, place).cured_by(is_too_large.then_some(Remedy::Precision))
+    let may_have_overflowed = (check.condition == Condition::Finite).then_some(Remedy::Headroom);
+    marked(error, place).cured_by(is_too_large.then_some(Remedy::Precision).or(may_have_overflowed))
 }
 
 fn at_in_words(place: Option<Place<'_>>) -> String {
@@ -108,7 +109,7 @@ impl Feeder {
                 format!("the data, or the numbers in a formula, lead to a value of {value:e}{at}{remedy}"),
             ),
         };
-        marked(error, place)
+        marked(error, place).cured_by((!value.is_nan()).then_some(Remedy::Headroom))
     }
 
     /// Evaluates and checks what depends on the parameters alone.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::data::Data;
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, Remedy};
 use crate::warning::Warning;
 
 /// Where steps come from, which decides how a message names them.
@@ -110,6 +110,7 @@ impl<'a> Place<'a> {
     /// `what` is the value that overflowed.
     pub(crate) fn overflow(self, what: &str) -> Error {
         self.numerical(format!("{what} overflowed at {self}: the model is explosive at these parameters"))
+            .cured_by(Some(Remedy::Headroom))
     }
 
     pub(crate) fn warning(self, code: &'static str, message: String) -> Warning {

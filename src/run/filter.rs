@@ -115,7 +115,7 @@ impl Filter {
         let settings = settle(engine, &choices, &problem)?;
         let mut kalman = None;
         let plan = if settings.method == Method::Kalman {
-            kalman = Some(Box::new(Kalman::new(&problem, &problem.declared)?));
+            kalman = Some(Box::new(Kalman::new(&problem)?));
             None
         } else if settings.method == Method::Auto {
             None
@@ -261,7 +261,9 @@ impl Filter {
         estimate.mixtures = outcome.mixtures;
         estimate.warn(self.warnings(&outcome, params, estimate.replicates)?);
         if self.settings.gradient.is_some() {
-            estimate.gradient = Some(self.mean_gradient(outcome.gradient, estimate.replicates)?);
+            let gradient = self.mean_gradient(outcome.gradient, estimate.replicates)?;
+            estimate.warn(self.wild_gradient(params, &gradient, estimate.bound));
+            estimate.gradient = Some(gradient);
         }
         Ok(estimate)
     }

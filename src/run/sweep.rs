@@ -246,7 +246,10 @@ impl<T: Real> Sweep<T> {
                         format!("a weight is not a number at {place}: a formula overflowed or divided by 0 there")
                     }
                 })
-                .cured_by((fault == Unusable::AllZero && self.plan.problem.is_simulated()).then_some(Remedy::Particles))
+                .cured_by(match fault {
+                    Unusable::AllZero => self.plan.problem.is_simulated().then_some(Remedy::Particles),
+                    Unusable::NotANumber => Some(Remedy::Headroom),
+                })
             })?;
             lane.watch.see_weights(step, &lane.weights);
         }

@@ -134,6 +134,24 @@ impl Filter {
         (!names.is_empty()).then(|| Warning::new("missed-jumps", message))
     }
 
+    /// Along the bootstrap filter's paths, chaos gives a gradient that no likelihood of this size could have.
+    pub(super) fn wild_gradient(&self, params: &Params, gradient: &Params, bound: f64) -> Option<Warning> {
+        const MOST_RISE: f64 = 1e4;
+        let is_wild = |slopes: &&crate::Param| {
+            let values = params.get(&slopes.name).map_or(&[][..], |param| &param.values);
+            let mut rises = slopes.values.iter().zip(values).map(|(slope, value)| (slope * value).abs());
+            rises.any(|rise| rise > MOST_RISE * (bound.abs() + self.data.steps() as f64))
+        };
+        let follows_paths =
+            (self.settings.method, self.settings.gradient) == (Method::Smc, Some(Gradient::Path));
+        let message = format!(
+            "the gradient for `{}` is too large to be that of log p(y): nearby paths part, as in a chaotic model. Fit \
+             with the setting `method = auto`, which takes differences of the likelihood there",
+            gradient.iter().filter(|_| follows_paths).find(is_wild)?.name
+        );
+        Some(Warning::new("wild-gradient", message))
+    }
+
     /// log p̂ of all the data, as [`Self::slope`] gives it, or else [`Self::weighed_slope`].
     pub(crate) fn level(
         &mut self,

@@ -20,7 +20,11 @@ pub struct Draws {
 impl Draws {
     /// `names` are such as `q` or `A[0][1]`. `values` are by chain, then draw, then name.
     pub fn new(names: Vec<String>, chains: usize, values: Vec<f64>) -> Result<Self> {
-        if values.is_empty() || !values.len().is_multiple_of(names.len().saturating_mul(chains)) {
+        if names.is_empty() {
+            fail!(Data, "the draws are of no parameter: they need a column for each value");
+        } else if let Some(at) = (1..names.len()).find(|&at| names[..at].contains(&names[at])) {
+            fail!(Data, "the draws have two columns named `{}`", names[at].escape_debug());
+        } else if values.is_empty() || !values.len().is_multiple_of(names.len().saturating_mul(chains)) {
             fail!(
                 Usage,
                 "{} values do not fill {chains} chains of draws of {} names",

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::target::Target;
 use super::walker::{IMPOSSIBLE, Move, UNDEFINED, Walker, is_possible};
 use crate::backend::cpu::for_each_part;
-use crate::error::{Error, ErrorKind, Result};
-use crate::fit::drive::is_due_to_values;
+use crate::error::{Error, ErrorKind, Remedy, Result};
+use crate::fit::drive::may_be_due_to_values;
 use crate::host::kalman::Kalman;
 use crate::keyword::word;
 use crate::limits::MAX_PARTICLES;
@@ -61,7 +61,7 @@ impl Effort {
         match pilot.quick_pilot() {
             Ok(Choice { method, precision, .. }) => Ok(Self::first(asked, method, precision)),
             // Other values may serve. Only the bootstrap filter cannot take a diffuse start.
-            Err(error) if is_due_to_values(&error) => {
+            Err(error) if may_be_due_to_values(&error) => {
                 let method = if asked.problem.traits.is_diffuse { Method::Lookahead } else { Method::Smc };
                 Ok(Self::first(asked, method, precision))
             }
@@ -87,6 +87,8 @@ pub(super) struct Estimator {
     fixes_particles: bool,
     /// One for each thread.
     kalmans: Vec<Kalman>,
+    /// Those that take a point in turn where a number has overflowed. To reject it would cut the posterior.
+    spares: Vec<Filter>,
     /// The operations of one estimate.
     pub(super) work: f64,
 }
@@ -107,6 +109,23 @@ pub(super) fn work_of(filter: &Filter) -> f64 {
     2e4 + step * filter.data().steps() as f64
 }
 
+pub(super) fn is_overflow(error: &Error) -> bool {
+    matches!(error.remedy(), Some(Remedy::Precision | Remedy::Headroom))
+}
+
+/// The same filter in f64, and then the bootstrap filter if the choice is ours, as far as they can be had.
+fn spares_of(asked: &Filter, filter: &Filter) -> Vec<Filter> {
+    let own = &filter.choices;
+    let precision = if asked.engine.device() == Device::Gpu { own.precision } else { Precision::F64 };
+    let wider = (own.method != Method::Kalman && precision != own.precision)
+        .then(|| Choices { precision, ..own.clone() });
+    let bootstrap = (asked.settings.method == Method::Auto && own.method != Method::Smc).then(|| {
+        let particles = Some(Effort::first(asked, Method::Smc, precision).particles);
+        Choices { method: Method::Smc, particles, precision, ..own.clone() }
+    });
+    wider.into_iter().chain(bootstrap).filter_map(|choices| asked.like(asked.data(), choices).ok()).collect()
+}
+
 impl Estimator {
     pub(super) fn new(asked: &Filter, effort: Effort, width: usize) -> Result<Self> {
         let choices = match asked.settings.method {
@@ -117,7 +136,8 @@ impl Estimator {
         // Devices round differently, so the size of a batch must not choose among them.
         filter.settle_device(width, ESTIMATES / width)?;
         let (work, fixes_particles) = (work_of(&filter), asked.choices.particles.is_some());
-        Ok(Self { filter, effort, width, fixes_particles, kalmans: Vec::new(), work })
+        let spares = spares_of(asked, &filter);
+        Ok(Self { filter, effort, width, fixes_particles, kalmans: Vec::new(), spares, work })
     }
 
     pub(super) fn is_exact(&self) -> bool {
@@ -150,14 +170,28 @@ impl Estimator {
 
     /// Each point has its own result. The call fails only for a cause that is no point's own.
     fn run(&mut self, sets: &[Params], replicates: &[u64]) -> Result<Vec<Result<f64>>> {
-        if !self.is_exact() {
-            return self.filter.independent_estimates(sets, replicates);
+        let mut results = match self.is_exact() {
+            true => self.run_exactly(sets)?,
+            false => self.filter.independent_estimates(sets, replicates)?,
+        };
+        for spare in &mut self.spares {
+            let has_overflowed = |&at: &usize| results[at].as_ref().is_err_and(is_overflow);
+            let failed: Vec<usize> = (0..sets.len()).filter(has_overflowed).collect();
+            let (sets, replicates): (Vec<_>, Vec<_>) =
+                failed.iter().map(|&at| (sets[at].clone(), replicates[at])).unzip();
+            for (at, result) in failed.into_iter().zip(spare.independent_estimates(&sets, &replicates)?) {
+                results[at] = result;
+            }
         }
+        Ok(results)
+    }
+
+    fn run_exactly(&mut self, sets: &[Params]) -> Result<Vec<Result<f64>>> {
         let Filter { engine, problem, data, .. } = &self.filter;
         let threads =
             if self.work * sets.len() as f64 > POOL_WORK { engine.threads().min(sets.len()) } else { 1 };
         while self.kalmans.len() < threads {
-            self.kalmans.push(Kalman::new(problem, &problem.declared)?);
+            self.kalmans.push(Kalman::new(problem)?);
         }
         let sequences: Vec<usize> = (0..data.sequences()).collect();
         let (mut results, share) = (vec![Ok(0.0); sets.len()], sets.len().div_ceil(threads).max(1));
@@ -189,11 +223,8 @@ impl Estimator {
         for ((walker, _), result) in allowed.iter_mut().zip(self.run(&sets, &replicates)?) {
             walker.log_likelihood = match result {
                 Ok(log) if log.is_finite() && is_possible(log) => log,
-                Err(error) if error.kind() == ErrorKind::Model => UNDEFINED,
-                // Whether a count can be had, say, may depend on a parameter.
-                Err(error) if !matches!(error.kind(), ErrorKind::Numerical | ErrorKind::Data) => {
-                    return Err(error);
-                }
+                Err(error) if error.kind() == ErrorKind::Model || is_overflow(&error) => UNDEFINED,
+                Err(error) if !may_be_due_to_values(&error) => return Err(error),
                 _ => IMPOSSIBLE,
             };
         }

@@ -2,9 +2,11 @@
 
 use super::chains::{Chains, rows_of};
 use super::diagnostics::{ENOUGH_ESS, HIGHEST_R_HAT, quantile, sorted};
+use super::estimator::is_overflow;
 use super::evidence::Evidence;
 use super::posterior::Posterior;
 use super::sampler::Sampler;
+use super::walker::{Move, UNDEFINED};
 use crate::error::Result;
 use crate::fit::drive::is_due_to_values;
 use crate::model::Range;
@@ -23,6 +25,9 @@ const FICKLE: f64 = 0.04;
 const WATCHED_DRAWS: usize = 3;
 /// A posterior has a dip if a twentieth of its draws takes this many times the room of one on either side.
 const DIP: f64 = 4.0;
+/// An edge cuts the posterior if the density there is within these nats of a typical draw's. It is found by halving.
+const STEEP_EDGE: f64 = 3.0;
+const HALVINGS: usize = 12;
 const MOST_NAMED: usize = 6;
 
 /// "`a`, `b` and 3 more", or `None`.
@@ -61,7 +66,7 @@ impl Sampler<'_> {
             self.why_not_converged(run, posterior),
             self.state.has_more_modes.then(|| {
                 let message = "the search was still finding new modes when it ended, so the draws and the evidence may \
-                               lack some: rule out the mirror images with a `range` or the priors";
+                               lack some: narrow the priors, and rule out mirror images with a `range`";
                 Warning::new("many-modes", message)
             }),
             (run.tuning.noise.fickleness > FICKLE).then(|| {
@@ -70,6 +75,7 @@ impl Sampler<'_> {
                                formulas defined for every state, as with `exp` or `max`";
                 Warning::new("sometimes-undefined", message)
             }),
+            self.cut_by_overflow(run)?,
             self.long_tails(posterior),
             rough_evidence(evidence),
             self.asked.problem.traits.is_diffuse.then(|| {
@@ -153,6 +159,41 @@ impl Sampler<'_> {
             )
         };
         Some(Warning::new("not-converged", format!("{found}. {remedy}")))
+    }
+
+    /// An explosive model overflows where its likelihood is as good as 0, unless no data are there to say so.
+    fn cut_by_overflow(&mut self, run: &Chains) -> Result<Option<Warning>> {
+        let rows = || rows_of(&self.rows, self.target.len());
+        let heights: Vec<f64> =
+            rows().map(|row| row.log_likelihood + self.target.log_prior(row.theta)).collect();
+        let (Some(inside), typical) = (rows().next(), quantile(&sorted(&heights), 0.5)) else {
+            return Ok(None);
+        };
+        for first in run.chains.iter().filter_map(|chain| chain.first_undefined.as_ref()).take(WATCHED_DRAWS)
+        {
+            let Some(fault) = self.estimator.fault(&self.target, first).filter(is_overflow) else { continue };
+            let (mut near, mut far, mut height) = (inside.theta.to_vec(), first.theta.clone(), heights[0]);
+            for _ in 0..HALVINGS {
+                let middle: Vec<f64> = near.iter().zip(&far).map(|(near, far)| 0.5 * (near + far)).collect();
+                let there =
+                    &self.estimator.walkers(&self.target, &[Move::staying(&middle, first.number)])?[0];
+                if there.log_likelihood == UNDEFINED {
+                    far = middle;
+                } else {
+                    (near, height) = (middle, there.log_posterior());
+                }
+            }
+            // Only an edge that was met on the way counts.
+            if near != inside.theta && height > typical - STEEP_EDGE {
+                let message = format!(
+                    "plausible values were rejected because the filter overflows there, so the posterior and the \
+                     evidence lack them: rule them out with a `range`, or rescale the model. One of them: {}",
+                    fault.to_string().lines().next().unwrap_or_default()
+                );
+                return Ok(Some(Warning::new("cut-by-overflow", message)));
+            }
+        }
+        Ok(None)
     }
 
     fn long_tails(&self, posterior: &Posterior) -> Option<Warning> {

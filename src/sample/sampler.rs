@@ -206,7 +206,7 @@ impl<'a> Sampler<'a> {
     fn search(&mut self) -> Result<()> {
         let Phase::Search(search) = &mut self.state.phase else { return Ok(()) };
         if let Some(gear) = self.gear.as_mut().filter(|gear| !search.is_over(gear)) {
-            self.state.warm_up_evaluations += search.advance(gear, &self.target, self.asked.seed())? as u64;
+            self.state.warm_up_evaluations += search.advance(gear, &mut self.estimator, &self.target)? as u64;
             return Ok(());
         }
         let has_more_modes = self.gear.as_ref().is_some_and(|gear| search.is_cut_short(gear));

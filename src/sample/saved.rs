@@ -10,13 +10,19 @@ use super::sampler::{Phase, Sampler, State};
 use super::target::Target;
 use crate::error::Result;
 use crate::fit::checkpoint::Checkpoint;
-use crate::fit::resume::{Saved, Settings, settings_of};
+use crate::fit::resume::{Saved, Settings, checksum, settings_of};
 use crate::run::filter::Filter;
 
 #[derive(Serialize, Deserialize)]
 struct Record<S> {
     settings: Settings,
     sample: S,
+    /// Of the chains' rows.
+    checksum: u64,
+}
+
+fn checksum_of(rows: &[Rows]) -> u64 {
+    rows.iter().fold(0, |sum, rows| checksum(sum, rows))
 }
 
 /// What decides the draws.
@@ -71,7 +77,7 @@ pub(super) fn restore(
             saved.refusal("it is the checkpoint of a fit; start from its values with the setting `params`")
         );
     }
-    let Record::<State> { sample: state, .. } = saved.record(settings)?;
+    let Record::<State> { sample: state, checksum, .. } = saved.record(settings)?;
     let mut rows = Vec::new();
     if let Phase::Draw(_) = &state.phase {
         rows.extend(
@@ -80,7 +86,9 @@ pub(super) fn restore(
         );
     }
     match &state.phase {
-        _ if !state.is_whole(target.len(), &rows) => Err(saved.refusal("its record of the run is damaged")),
+        _ if !state.is_whole(target.len(), &rows) || checksum != checksum_of(&rows) => {
+            Err(saved.refusal("its record of the run is damaged"))
+        }
         Phase::Draw(chains) if options.draws.is_some_and(|draws| draws < chains.draws()) => Err(saved
             .refusal(format!(
                 "its chains have {} draws already, more than the setting `draws`",
@@ -92,7 +100,8 @@ pub(super) fn restore(
 
 impl Sampler<'_> {
     pub(super) fn save(&self, path: &Path) -> Result<()> {
-        let record = serde_json::json!(Record { settings: self.settings.clone(), sample: &self.state });
+        let (settings, checksum) = (self.settings.clone(), checksum_of(&self.rows));
+        let record = serde_json::json!(Record { settings, sample: &self.state, checksum });
         let names: Vec<String> = (0..self.rows.len()).map(|chain| format!("chain{chain}")).collect();
         let rows = names.iter().zip(&self.rows).filter(|(_, rows)| !rows.is_empty());
         let rows: Vec<_> = rows.map(|(name, rows)| (name.as_str(), &rows[..])).collect();

@@ -1,12 +1,13 @@
 //! Climbs to the posterior's modes, from the model's values and then from draws of the prior, for as long as new
-//! ones turn up.
+//! ones turn up. Where there are many small summits, the climbs then start from the best of many draws.
 
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
-use super::estimator::{BATCH_WORK, Effort, work_of};
+use super::estimator::{BATCH_WORK, Effort, Estimator, work_of};
 use super::mixture::{Mixture, Student, usual_df};
 use super::target::Target;
+use super::walker::Move;
 use crate::error::Result;
 use crate::fit::maximum::{Approach, Climber, Stride};
 use crate::random::{HostRng, Purpose};
@@ -25,6 +26,11 @@ const CLIMB_WORK: f64 = 4e11;
 const GRADIENT_COST: f64 = 3.0;
 /// A mode is left out if it seems to have this many nats less probability than the best.
 const NEGLIGIBLE: f64 = 10.0;
+/// After this many climbs to different ends, a higher mode may have too narrow a foot for a climb to find by chance.
+const RUGGED: usize = 4;
+/// The range of the number of draws that are then screened for each start, and their operations.
+const SCREENED: [usize; 2] = [16, 512];
+const SCREENING_WORK: f64 = 1e9;
 /// Far from the numbers of any move.
 const FIRST_NUMBER: u64 = 1 << 62;
 
@@ -43,6 +49,14 @@ pub(super) struct Search {
     modes: Vec<Mode>,
     /// The highest point at which a climb ended short of a mode.
     stray: Option<(f64, Vec<f64>)>,
+    /// The climbs that ended at no known mode; those of them that found a negligible one; and those that came back
+    /// to a known one since `idle` was 0.
+    ends: usize,
+    lesser: usize,
+    returns: usize,
+    screens: bool,
+    /// The start that the last screening chose, until its climb is over.
+    screened: Option<Vec<f64>>,
 }
 
 /// What a search climbs with.
@@ -68,6 +82,10 @@ impl Gear {
         filter.engine = asked.engine.on_cpu();
         let climber = Climber::new(&filter, &target.axes).ok()?;
         Some(Self { climber, is_exact, run_work: GRADIENT_COST * work_of(&filter) })
+    }
+
+    fn patience(&self) -> usize {
+        PATIENCE[usize::from(!self.is_exact)]
     }
 }
 
@@ -101,21 +119,41 @@ impl Search {
         self.approach.iter().all(|approach| approach.is_whole(count))
             && self.modes.iter().all(|mode| mode.laplace.is_whole(count))
             && self.stray.iter().all(|stray| stray.1.len() == count)
+            && self.screened.iter().all(|start| start.len() == count)
     }
 
     pub(super) fn is_over(&self, gear: &Gear) -> bool {
         let is_spent = self.starts >= MOST_STARTS || self.work > SEARCH_WORK;
-        self.approach.is_none() && (is_spent || self.idle >= PATIENCE[usize::from(!gear.is_exact)])
+        self.approach.is_none() && self.screened.is_none() && (is_spent || self.idle >= gear.patience())
     }
 
     /// Whether it ended while it was still finding modes.
     pub(super) fn is_cut_short(&self, gear: &Gear) -> bool {
-        self.modes.len() > 2 && self.idle < PATIENCE[usize::from(!gear.is_exact)]
+        (self.modes.len() > 2 && self.idle < gear.patience()) || (self.lesser >= RUGGED && self.returns == 0)
+    }
+
+    /// Chooses the next start, and returns the runs of the filter that it took.
+    fn screen(&mut self, estimator: &mut Estimator, target: &Target, seed: u64) -> Result<usize> {
+        let count = ((SCREENING_WORK / estimator.work) as usize).clamp(SCREENED[0], SCREENED[1]);
+        let draw = |at: usize| {
+            let number = FIRST_NUMBER + (MOST_STARTS + self.starts * SCREENED[1] + at) as u64;
+            let mut rng = HostRng::new(seed, Purpose::Sample, number);
+            let theta: Vec<f64> =
+                (0..target.len()).map(|axis| target.quantile(axis, uniform(&mut rng))).collect();
+            Move::staying(&theta, number)
+        };
+        let walkers = estimator.walkers(target, &(0..count).map(draw).collect::<Vec<_>>())?;
+        let best = walkers.into_iter().max_by(|a, b| a.log_posterior().total_cmp(&b.log_posterior()));
+        self.screened = best.map(|walker| walker.theta);
+        self.work += count as f64 * estimator.work;
+        Ok(count)
     }
 
     /// Starts come in pairs, on opposite sides of the prior, so that both signs of a value are tried.
     fn start(&self, target: &Target, seed: u64) -> Vec<f64> {
-        if self.starts == 0 {
+        if let Some(start) = &self.screened {
+            return start.clone();
+        } else if self.starts == 0 {
             return target.start();
         }
         let mut rng = HostRng::new(seed, Purpose::Sample, FIRST_NUMBER + self.starts.div_ceil(2) as u64);
@@ -124,7 +162,16 @@ impl Search {
     }
 
     /// Takes a step, or a part of one, and returns the runs of the filter that are behind it.
-    pub(super) fn advance(&mut self, gear: &mut Gear, target: &Target, seed: u64) -> Result<usize> {
+    pub(super) fn advance(
+        &mut self,
+        gear: &mut Gear,
+        estimator: &mut Estimator,
+        target: &Target,
+    ) -> Result<usize> {
+        let seed = estimator.filter.seed();
+        if self.screens && self.screened.is_none() {
+            return self.screen(estimator, target, seed);
+        }
         let start = if self.approach.is_none() { self.start(target, seed) } else { Vec::new() };
         let (prior, allowed) =
             (|theta: &[f64]| target.log_prior_and_slope(theta), BATCH_WORK / gear.run_work);
@@ -140,12 +187,23 @@ impl Search {
                 return Ok(runs);
             }
             Stride::Going(approach) | Stride::Ended(approach) if !is_known(&approach) => {
+                self.ends += 1;
                 self.take_in(gear, target, &approach)
             }
-            _ => false,
+            Stride::Going(_) | Stride::Ended(_) => {
+                self.returns += 1;
+                false
+            }
+            Stride::Failed => false,
         };
-        (self.approach, self.starts, self.idle) =
-            (None, self.starts + 1, if is_new { 0 } else { self.idle + 1 });
+        (self.approach, self.screened, self.starts, self.idle) = (None, None, self.starts + 1, self.idle + 1);
+        let begins_to_screen = !self.screens
+            && self.ends >= RUGGED
+            && (self.idle >= gear.patience() || self.starts >= MOST_STARTS / 4);
+        if is_new || begins_to_screen {
+            (self.idle, self.returns) = (0, 0);
+        }
+        self.screens |= begins_to_screen;
         Ok(runs)
     }
 
@@ -163,6 +221,7 @@ impl Search {
         self.modes.push(mode);
         self.modes.sort_by(|a, b| b.log_mass().total_cmp(&a.log_mass()));
         let least = self.modes[0].log_mass() - NEGLIGIBLE;
+        self.lesser += usize::from(self.modes.iter().any(|mode| mode.log_mass() < least));
         self.modes.retain(|mode| mode.log_mass() >= least);
         log_mass >= least
     }

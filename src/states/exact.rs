@@ -20,7 +20,7 @@ pub(super) fn filtered_row(kalman: &mut Kalman, now: Series<'_>, residuals: bool
 
 impl Filter {
     pub(super) fn exact_states(&self, options: &StateOptions) -> Result<States> {
-        let mut kalman = Kalman::new(&self.problem, &self.params)?;
+        let mut kalman = Kalman::at(&self.problem, &self.params)?;
         let mut states = States { device: kalman::DEVICE.to_owned(), ..States::default() };
         let mut rng = HostRng::new(self.choices.seed, Purpose::Paths, self.choices.first_replicate);
         for sequence in 0..self.data.sequences() {

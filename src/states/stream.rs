@@ -179,7 +179,7 @@ impl Stream {
         let settings = settle(engine, &Choices { method, ..choices.clone() }, &problem)?;
         let mut device = kalman::DEVICE.to_owned();
         let stepper = if settings.method == Method::Kalman {
-            Box::new(Kalman::new(&problem, &problem.declared)?)
+            Box::new(Kalman::at(&problem, &problem.declared)?)
         } else {
             let needs = Needs { backward: Backward::None, has_gaps: true, keeps_more: false };
             let plan = Arc::new(Plan::new(&problem, settings, needs)?);

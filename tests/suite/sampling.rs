@@ -251,6 +251,49 @@ fn points_where_the_model_is_undefined_are_rejected_and_counted_over_several_seq
     }
 }
 
+/// Over 200 steps, f32 overflows from |phi| = 1.25 or so. Over 2,000, a Kalman filter's f64 does.
+#[test]
+fn an_overflow_does_not_cut_the_posterior_in_silence() {
+    let params = "[params]\nphi = { value = 0.5, prior = 'normal(0, 1)' }";
+    let counts = model(1, "normal(phi * x, 0.3)", "poisson(exp(x))", params);
+    let posterior = sample(auto(&counts, &series(&[GAP; 200], 1)));
+    assert_posterior(&posterior, &[("phi", 0.0, 1.0)], 0.0, 0.0);
+    assert!(posterior.warnings.is_empty(), "{:?}", posterior.warnings);
+
+    let (linear, data) = (model(1, "normal(phi * x, 0.3)", "normal(x, 1)", params), series(&[GAP; 2000], 1));
+    let cut = sample(CPU.filter(&linear, &data).method(Method::Kalman));
+    assert_eq!(codes(&cut.diagnostics), ["cut-by-overflow"]);
+}
+
+#[test]
+fn a_frequency_is_found_among_hundreds_of_summits() {
+    let params = "[params]\nw = { value = 0.5, prior = 'uniform(0, 3.14)' }";
+    let model = model(1, "normal(0 * x, 1)", "normal(x + sin(w * t), 1)", params);
+    let values: Vec<f64> = (0..300).map(f64::from).map(|t| (2.2 * t).sin() + 2.0 * (t * t).sin()).collect();
+    for seed in 0..8 {
+        let filter = auto(&model, &series(&values, 1)).seed(seed).build().unwrap();
+        let posterior = filter.sample(&options(Some(50), Some(0))).unwrap();
+        // The posterior's sd is 0.0007, and the next summit is 0.02 away.
+        assert!((posterior.summary[0].q50 - 2.2).abs() < 0.004, "{seed}: {:?}", posterior.summary);
+        assert!(!codes(&posterior.diagnostics).contains(&"many-modes"), "{seed}");
+    }
+}
+
+#[test]
+fn a_start_that_is_impossible_is_left_behind() {
+    for (observation, prior, least) in [
+        ("normal(x, s)", "normal(0, 3)", 0.0),
+        ("normal(x, s)", "half_normal(3)", 0.0),
+        ("binomial(round(s + 3), sigmoid(x))", "uniform(-2.5, 20)", 1.5),
+    ] {
+        let params = format!("[params]\ns = {{ value = -1, prior = '{prior}' }}");
+        let model = model(1, "normal(0.5 * x, 1)", observation, &params);
+        let filter = auto(&model, &series(&[3.0, 0.0, 5.0], 1)).build().unwrap();
+        let posterior = filter.sample(&options(Some(50), Some(0))).unwrap();
+        assert!(posterior.draws.values().iter().all(|&s| s >= least), "{observation}");
+    }
+}
+
 /// With no state to speak of, each mean has a normal posterior of its own.
 #[test]
 fn twenty_values_have_their_conjugate_posterior() {

@@ -1,5 +1,5 @@
 //! Slopes from differences of the likelihood, for a parameter that a model compares or rounds. Each particle's
-//! path is then flat in it but for jumps, which no gradient sees; their average, the likelihood, is smooth.
+//! path is then flat in it but for jumps, which no gradient sees; their average, the likelihood, is smooth. So it is under chaos.
 
 use super::axis::Axis;
 use crate::error::{Error, ErrorKind, Result};
@@ -8,6 +8,13 @@ use crate::error::{Error, ErrorKind, Result};
 /// is low and the likelihood still nearly a parabola.
 const FALL: std::ops::Range<f64> = 0.25..1.0;
 const MOST_TRIES: usize = 16;
+
+/// The first span that is tried, as a share of the widest.
+const FIRST_SHARE: f64 = 0.125;
+
+pub(super) fn first_span(axis: Axis, theta: f64) -> f64 {
+    FIRST_SHARE * if axis.is_bounded() || theta == 0.0 { 1.0 } else { theta.abs() }
+}
 
 pub(super) struct Differences<'a> {
     /// `None` where the model is undefined.
@@ -41,8 +48,8 @@ impl Differences<'_> {
 
     /// Half the distance between the two points, for the axis at `index`.
     pub(super) fn span(&mut self, index: usize, axis: Axis) -> Result<f64> {
-        let size = if axis.is_bounded() || self.theta[index] == 0.0 { 1.0 } else { self.theta[index].abs() };
-        let (mut span, mut has_shrunk) = (size / 8.0, false);
+        let (mut span, mut has_shrunk) = (first_span(axis, self.theta[index]), false);
+        let size = span / FIRST_SHARE;
         for _ in 0..MOST_TRIES {
             let [behind, ahead] = self.sides(index, span)?;
             let fall = behind

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::axis::{Axis, axes_of};
-use super::differences::Differences;
+use super::differences::{Differences, first_span};
 use super::surface::{Noise, Point, Surface};
 use crate::error::{Error, ErrorKind, Remedy, Result};
 use crate::fit::drive::is_due_to_values;
@@ -20,6 +20,11 @@ use crate::settings::{Choices, Device, Gradient, Method, Precision};
 /// Estimates from which the noise is measured, and the replicates of each where those are weighed.
 const NOISE_DRAWS: usize = 12;
 const WEIGHED_DRAW: usize = 4;
+/// A difference replaces a gradient whose noise, over a span, is this many times that of the value. Where nearby paths
+/// part, as under chaos, the gradient along them grows without limit, though the likelihood is smooth.
+const WILD: f64 = 10.0;
+const LEAST_VALUE_SD: f64 = 0.05;
+const WILDNESS_DRAWS: usize = 6;
 /// With one there would be nothing for a second thread to do.
 const FEWEST_REPLICATES: usize = 2;
 const FIRST_PARTICLES: usize = 64;
@@ -228,14 +233,15 @@ impl Likelihood {
     fn estimate(&mut self, theta: Vec<f64>, skipped: u64, replicates: usize) -> Result<Point> {
         let (params, mut slope) = (self.params_at(&theta), Slope::default());
         let first = self.asked.first_replicate().wrapping_add(skipped);
-        if self.is_weighed() {
+        if self.effort.spans.len() == self.axes.len() {
+            slope.bound = self.plain_value(&theta, first, replicates)?;
+        } else if self.is_weighed() {
             slope = self.filter.weighed_slope(&params, &self.sequences, first, replicates)?;
         } else {
             self.filter.slope(&params, &self.sequences, first, replicates, false, &mut slope)?;
         }
         let pull_back = |axis @ &Axis { entry, at, .. }: &Axis| {
-            slope.gradient[entry]
-                .get(at)
+            (slope.gradient.get(entry).and_then(|own| own.get(at)))
                 .map_or(0.0, |own| own * axis.stretch(params.entries[entry].values[at]))
         };
         let mut gradient: Vec<f64> = self.axes.iter().map(pull_back).collect();
@@ -254,34 +260,64 @@ impl Likelihood {
         Err(Error::new(ErrorKind::Numerical, format!("{message} at the start: try other start values")))
     }
 
-    /// The value alone; `None` where the model is undefined.
-    fn level(&mut self, theta: &[f64], first: u64, replicates: usize) -> Result<Option<f64>> {
+    fn plain_value(&mut self, theta: &[f64], first: u64, replicates: usize) -> Result<f64> {
         let (params, is_weighed) = (self.params_at(theta), self.is_weighed());
         let plain = match &mut self.plain {
             Some(plain) => plain,
             empty => empty.insert(filter_for(&self.asked, &self.effort, false)?),
         };
-        match plain.level(&params, first, replicates, is_weighed) {
+        plain.level(&params, first, replicates, is_weighed)
+    }
+
+    /// The value alone; `None` where the model is undefined.
+    fn level(&mut self, theta: &[f64], first: u64, replicates: usize) -> Result<Option<f64>> {
+        match self.plain_value(theta, first, replicates) {
             Err(error) if is_due_to_values(&error) => Ok(None),
             outcome => outcome.map(Some),
         }
     }
 
-    /// Finds the spans that suit `theta`, and returns whether there are any.
+    /// For each axis, the sd of the bootstrap filter's `path` gradient over that of its value. There must be no spans.
+    fn wildness(&mut self, theta: &[f64]) -> Result<Vec<f64>> {
+        let (count, mut draws) = (self.axes.len(), Vec::new());
+        if (self.effort.method, self.gradient()) != (Method::Smc, Gradient::Path) {
+            return Ok(vec![0.0; count]);
+        }
+        for draw in 0..WILDNESS_DRAWS {
+            match self.defined(theta.to_vec(), (draw * WEIGHED_DRAW) as u64, WEIGHED_DRAW)? {
+                Some(point) => draws.push(point),
+                // If the same runs have a value, their gradient has overflowed.
+                None => return Ok(vec![f64::INFINITY; count]),
+            }
+        }
+        let noise = Noise::of_mean(&draws, 1.0);
+        Ok((0..count).map(|axis| noise.on_axis(axis) / noise.value_sd.max(LEAST_VALUE_SD)).collect())
+    }
+
+    /// Finds the spans that suit `theta`, and returns whether there are any, or were.
     fn fit_spans(&mut self, theta: &[f64]) -> Result<bool> {
+        let before = std::mem::take(&mut self.effort.spans);
         let jumping = self.asked.problem.traits.flow.missed(self.gradient() == Gradient::Score);
-        let axes: Vec<(usize, Axis)> =
-            self.axes.iter().copied().enumerate().filter(|(_, axis)| jumping.contains(&axis.entry)).collect();
+        let jumps: Vec<bool> = self.axes.iter().map(|axis| jumping.contains(&axis.entry)).collect();
+        let wildness = self.wildness(theta)?;
+        let needs = |index: usize, span: f64| jumps[index] || wildness[index] * span > WILD;
+        let mut axes: Vec<(usize, Axis)> = self.axes.iter().copied().enumerate().collect();
+        axes.retain(|&(index, axis)| needs(index, first_span(axis, theta[index])));
         let (first, replicates) =
             (self.asked.first_replicate(), self.effort.replicates.max(NOISE_DRAWS * WEIGHED_DRAW));
         let mut level = |theta: &[f64]| self.level(theta, first, replicates);
-        let Some(value) = (!axes.is_empty()).then(|| level(theta)).transpose()?.flatten() else {
+        if axes.is_empty() {
+            return Ok(!before.is_empty());
+        }
+        let Some(value) = level(theta)? else {
+            self.effort.spans = before;
             return Ok(false);
         };
         let mut differences = Differences { level: &mut level, theta, value };
         let span = |(index, axis)| Ok((index, differences.span(index, axis)?));
         self.effort.spans = axes.into_iter().map(span).collect::<Result<_>>()?;
-        Ok(true)
+        self.effort.spans.retain(|&(index, span)| needs(index, span));
+        Ok(!(before.is_empty() && self.effort.spans.is_empty()))
     }
 
     fn defined(&mut self, theta: Vec<f64>, skipped: u64, replicates: usize) -> Result<Option<Point>> {

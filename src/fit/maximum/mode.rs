@@ -7,7 +7,7 @@ use super::climb::Climb;
 use super::likelihood::Likelihood;
 use super::surface::{Noise, Point, Surface};
 use crate::error::{Error, ErrorKind, Result};
-use crate::fit::drive::is_due_to_values;
+use crate::fit::drive::may_be_due_to_values;
 use crate::run::filter::Filter;
 use crate::vector::add_multiple;
 
@@ -112,7 +112,7 @@ impl Climber {
             Answer::Noise(noise) => noise.deviations.len(),
         };
         self.runs += self.answers.drain(..).map(runs).sum::<usize>();
-        stride.or_else(|error| if is_due_to_values(&error) { Ok(Stride::Failed) } else { Err(error) })
+        stride.or_else(|error| if may_be_due_to_values(&error) { Ok(Stride::Failed) } else { Err(error) })
     }
 
     /// By rows. Curvature of the wrong sign counts by its size, and an axis that is held has none.

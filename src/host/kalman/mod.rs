@@ -36,8 +36,9 @@ pub(crate) struct Kalman {
 }
 
 impl Kalman {
-    pub(crate) fn new(problem: &Problem, params: &Params) -> Result<Self> {
-        let (sizes, mut system) = (problem.sizes, System::new(problem)?);
+    /// For calls that bring their own parameters.
+    pub(crate) fn new(problem: &Problem) -> Result<Self> {
+        let (sizes, system) = (problem.sizes, System::new(problem)?);
         let belief = Belief::new(sizes.state, &system);
         // The root, its spare and the compressor's, and the gradient's three.
         let roots = 6 * (sizes.state + system.errors()) * belief.root.most_columns() * size_of::<f64>();
@@ -46,8 +47,13 @@ impl Kalman {
             "the Kalman filter",
             "the model's sizes",
         )?;
-        system.set_params(params)?;
         Ok(Self { sizes, system, belief, history: History::default(), log_likelihood: 0.0 })
+    }
+
+    pub(crate) fn at(problem: &Problem, params: &Params) -> Result<Self> {
+        let mut kalman = Self::new(problem)?;
+        kalman.system.set_params(params)?;
+        Ok(kalman)
     }
 
     /// Keeps what [`Self::smooth`] and [`Self::paths`] need of sequences of up to this many steps, until a forecast.

@@ -228,7 +228,7 @@ impl Lowering<'_> {
             name @ ("uniform" | "categorical") => {
                 return self.refuse(
                     span,
-                    format!("`{name}` can only be drawn from: give the draw a name in [draws]"),
+                    format!("`{name}` can only be drawn from: give the draw a name in [draws], or for an observation write its `log_density`"),
                 );
             }
             "zero_inflated" => return self.zero_inflated(call),

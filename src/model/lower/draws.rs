@@ -223,19 +223,26 @@ impl Lowering<'_> {
             chance = self.graph.map(Func::Sigmoid, &[chance]);
         }
         self.demand(draw, (chance, formula), PROBABILITY, "the probability must be from 0 to 1");
-        let held = self.graph.hold(chance);
-        let (count, trials) = match trials {
-            Some(_) => (self.sample(draw, 0, Sampler::Binomial, &[n.0, held]), n.0),
+        // The rarer outcome is the one that is drawn, since f32 loses a small 1 − p.
+        let graph = &mut self.graph;
+        let miss = graph.chance_against(chance);
+        let miss = graph.with_number(Func::Max, miss, 0.0);
+        let (hit, miss) = (graph.hold(chance), graph.hold(miss));
+        let (rarer, is_likely) = (graph.map(Func::Min, &[hit, miss]), graph.map(Func::Greater, &[hit, miss]));
+        let (rare, trials) = match trials {
+            Some(_) => (self.sample(draw, 0, Sampler::Binomial, &[n.0, rarer]), n.0),
             None => {
                 let unit = self.sample(draw, 0, Sampler::Uniform, &[]);
-                (self.graph.map(Func::Greater, &[held, unit]), self.graph.number(1.0))
+                (self.graph.map(Func::Greater, &[rarer, unit]), self.graph.number(1.0))
             }
         };
         let graph = &mut self.graph;
-        let held = graph.with_number(Func::Min, held, 1.0);
-        let (mean, rest) = (graph.mul(trials, held), graph.complement(held));
-        let variance = graph.mul(held, rest);
-        let slope = self.surplus(count, mean, variance);
+        let (others, mean, variance) =
+            (graph.sub(trials, rare), graph.mul(trials, rarer), graph.mul(hit, miss));
+        let count = graph.map(Func::Select, &[is_likely, others, rare]);
+        let slope = self.surplus(rare, mean, variance);
+        let opposite = self.graph.neg(slope);
+        let slope = self.graph.map(Func::Select, &[is_likely, opposite, slope]);
         self.score(chance, slope);
         Ok(count)
     }

@@ -97,6 +97,7 @@ fn they_are_never_extrapolated() {
 fn a_table_that_cannot_serve_is_refused() {
     for (table, words) in [
         ("time,rain,heat\n0,1,1\n2,1,1\n2,3,1\n9,1,1\n", "line 4: the time `2` is repeated"),
+        ("week,day,rain,heat\n0,0,1,1\n2,14,1,1\n", "in `week` or in `day`"),
         ("time,rain,heat\n0,1,1\n9,1,1\n2,3,1\n", "times that rise"),
         ("time,rain,heat\n0,1,1\n9,wet,1\n", "line 3, column `rain`"),
         ("time,rain,heat\n0,NA,1\n9,NA,1\n", "every value is missing in `rain`"),

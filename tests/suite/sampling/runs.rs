@@ -96,8 +96,16 @@ fn another_run_s_checkpoint_is_refused() {
     saving.draws = Some(5);
     assert_refused(filter.sample(&saving), &["10 draws already"]);
 
-    let mut fitting = FitOptions::default();
-    fitting.checkpoint = Some(file);
+    saving.draws = Some(10);
+    let (mut fitting, mut bytes) = (FitOptions::default(), std::fs::read(&file).unwrap());
+    (fitting.checkpoint, fitting.resume) = (Some(file.clone()), true);
+    assert_refused(filter.fit(&fitting), &["the checkpoint of `sample`"]);
+    assert_refused(vmpf::Params::from_file(&file), &["the checkpoint of `sample`"]);
+    bytes.last_chunk_mut::<80>().unwrap().fill(0);
+    std::fs::write(&file, bytes).unwrap();
+    assert_refused(filter.sample(&saving), &["damaged"]);
+
+    fitting.resume = false;
     filter.fit(&fitting).unwrap();
     assert_refused(filter.sample(&saving), &["the checkpoint of a fit"]);
 }

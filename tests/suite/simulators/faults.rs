@@ -53,6 +53,8 @@ fn a_count_too_large_for_f32_is_an_error_or_takes_f64() {
         ("16777217", "flow", "binomial(n, 0.5)", "the number of trials in the draw `flow`"),
         ("0", "0.5 * flow", "poisson(2e7)", "the draw `flow`"),
         ("16777000", "n + flow", "poisson(50)", "the count `n`"),
+        ("2e7", "n + flow", "bernoulli(0.5)", "the count `n`"),
+        ("5e7", "n - round(flow)", "gamma(2, 2)", "the count `n`"),
     ] {
         let model = parsed(&counter(origin, step, flow));
         for engine in engines() {
@@ -68,11 +70,17 @@ fn a_count_too_large_for_f32_is_an_error_or_takes_f64() {
 
 #[test]
 fn f32_keeps_a_tiny_chance_and_tells_of_steps_that_it_loses() {
-    let rare = counter("1e7", "n - flow", "binomial(n, 1 - exp(-1e-9 * dt))")
-        .replace("normal(n, 1e9)", "bernoulli(n == 1e7)");
-    for engine in engines() {
-        let estimate = run(smc(engine, &parsed(&rare), &series(&[1.0], 1), 4096), 32);
-        assert_unbiased("none in 10⁷", &estimate, -0.01, 5e-4);
+    for (step, flow) in [
+        ("n - flow", "binomial(n, 1 - exp(-1e-9 * dt))"),
+        ("flow", "binomial(n, exp(-1e-9 * dt))"),
+        ("flow", "binomial(n, exp(-1e-16 * n * dt))"),
+        ("flow", "binomial(n, logit = log(200 * n))"),
+    ] {
+        let rare = counter("1e7", step, flow).replace("normal(n, 1e9)", "bernoulli(n == 1e7)");
+        for engine in engines() {
+            let estimate = run(smc(engine, &parsed(&rare), &series(&[1.0], 1), 4096), 32);
+            assert_unbiased(flow, &estimate, -0.01, 5e-4);
+        }
     }
     let drift = |origin: f64| {
         let text = format!(
@@ -82,6 +90,35 @@ fn f32_keeps_a_tiny_chance_and_tells_of_steps_that_it_loses() {
         run(smc(&CPU, &parsed(&text), &data, 16), 1).diagnostics
     };
     assert_eq!((codes(&drift(1e5)), codes(&drift(10.0))), (vec!["f32-rounding"], vec![]));
+}
+
+#[test]
+fn under_chaos_the_gradient_is_doubted_and_a_fit_takes_differences() {
+    let model = parsed(
+        "[model]\nstate = ['n']\norigin = 7\ntransition = 'n * exp(growth - n + noise)'\n\
+         observation = 'poisson(10 * n)'\n[draws]\nnoise = 'normal(0, 0.3)'\n[params]\ngrowth = 3.6",
+    );
+    let counts = [
+        5, 92, 0, 12, 117, 0, 3, 42, 27, 68, 0, 17, 127, 0, 7, 125, 0, 0, 16, 179, 0, 0, 2, 38, 108, 0, 5,
+        127, 0, 3, 94, 1, 18, 142, 0, 2, 23, 93, 1, 45, 9, 185, 0, 0, 2, 11, 156, 0, 0, 8,
+    ];
+    let data = series(&counts.map(f64::from), 1);
+    let along_paths = run(smc(&CPU, &model, &data, 4096).gradient(Gradient::Path), 8);
+    assert!(codes(&along_paths.diagnostics).contains(&"wild-gradient"));
+
+    let fit =
+        CPU.filter(&model, &data).method(Method::Auto).build().unwrap().fit(&FitOptions::default()).unwrap();
+    assert!(fit.converged == Some(true) && fit.warnings.is_empty(), "{:?}", fit.warnings);
+    // The likelihood itself must fall on both sides, here two standard errors away.
+    let mut filter = smc(&CPU, &model, &data, 8192).build().unwrap();
+    let sets = [-0.15, 0.15].map(|step| {
+        let mut set = fit.params.clone();
+        set.set("growth", set.get("growth").unwrap().values()[0] + step).unwrap();
+        set
+    });
+    for side in filter.bound_each(&sets, 8).unwrap() {
+        assert!(side.log_likelihood < fit.estimate.log_likelihood - 0.5, "{}", side.log_likelihood);
+    }
 }
 
 #[test]
