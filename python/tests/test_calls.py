@@ -172,6 +172,17 @@ def test_sets_come_as_arrays_dicts_or_a_frame(nile, flow):
         vmpf.bound_each(nile, flow, {"qq": [1, 2]})
 
 
+def test_as_many_sets_as_a_vector_has_values_are_still_sets():
+    model = {
+        "model": {"state": 1, "initial": "normal(0, 1)", "transition": "normal(x, 1)", "observation": "normal(x, r)"},
+        "params": {"r": [1.0, 1.0]},
+    }
+    data, sets = [[0.3, 1.2], [-0.5, 0.1]], [{"r": 0.5}, {"r": 2.0}]
+    expected = [vmpf.bound(model, data, params=one, method="kalman").bound for one in sets]
+    for params in (sets, pd.DataFrame(sets), [{"r": [0.5, 0.5]}, {"r": [2, 2]}]):
+        assert vmpf.bound_each(model, data, params, method="kalman").bound.tolist() == expected
+
+
 def test_a_set_that_fails_is_named_or_skipped(nile, walk, flow):
     for model in (nile, walk):
         with pytest.raises(vmpf.Error, match="^parameter set 1: ") as raised:

@@ -57,7 +57,14 @@ def test_each_way_to_miss_a_value_is_a_file_s(nile, flow):
     assert expected > -630
     masked = np.ma.array(flow.volume, mask=[value is None for value in values])
     series = [pd.Series(values, dtype=dtype) for dtype in (float, object, "Int64", "Float32", "int64[pyarrow]")]
-    others = [pl.Series(values), pl.Series(values, dtype=pl.Float64), {"volume": masked}, series[2].to_numpy(object)]
+    others = [
+        [masked[:, None]],
+        list(masked[:, None]),
+        pl.Series(values),
+        pl.Series(values, dtype=pl.Float64),
+        {"volume": masked},
+        series[2].to_numpy(object),
+    ]
     for data in [values, masked, *series, *others]:
         assert exact(nile, data) == expected
 
@@ -72,6 +79,7 @@ INDEXES = {
     "days over a change of clocks": pd.date_range("2024-03-27 09:00", periods=12, tz="Europe/Berlin"),
     "years": pd.period_range("1990", periods=12, freq="Y"),
     "quarters": pd.period_range("2020Q2", periods=12, freq="Q"),
+    "fiscal quarters": pd.period_range("2020Q2", periods=12, freq="Q-MAR"),
     "months": pd.period_range("2020-05", periods=12, freq="M", name="when"),
     "weeks": pd.period_range("2020-05-04", periods=12, freq="W"),
     "hours": pd.period_range("2020-05-04", periods=12, freq="h"),
@@ -92,6 +100,14 @@ def test_polars_gets_its_own_times_back(nile, flow, dtype):
     days = pl.date_range(date(2024, 2, 20), date(2024, 3, 2), eager=True).cast(dtype).alias("day")
     rows = vmpf.filter(nile, pl.DataFrame([days[:10], pl.Series("volume", flow.volume[:10])]), forecast=2).rows
     assert rows["day"].equals(days, check_dtypes=True) and rows["ess"].null_count() == 2
+
+
+def test_flags_and_durations_beside_numbers_are_not_observed(walk, flow):
+    frame = flow.reset_index(drop=True)
+    assert exact(walk, frame.assign(is_high=frame.volume > 900)) == EXACT
+    assert exact(walk, frame.assign(elapsed=pd.to_timedelta(frame.index, "D"))) == EXACT
+    flags = frame.volume > 900
+    assert exact(walk, flags) == exact(walk, frame.assign(up=flags), columns="up") == exact(walk, flags.astype(int))
 
 
 def test_times_give_the_steps_their_lengths(walk):

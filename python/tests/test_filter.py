@@ -81,6 +81,24 @@ def test_a_stream_gives_the_rows_of_a_whole_table(nile, flow):
         assert rows[-1].get("year", rows[-1].get("time")) == 1970
 
 
+def test_a_stream_reads_names_and_indexes_as_a_whole_frame_does(nile, walk, flow):
+    values, ages = flow.volume.to_numpy()[:6], pd.Index([1, 2, 5, 6, 10, 11], name="age")
+    dated = pd.DataFrame({"v": values}, index=pd.Timestamp("2024-01-01") + pd.to_timedelta(ages, "D"))
+    for model, data, rows, settings in [
+        (nile, pd.Series(values), None, {}),
+        (walk, pd.Series(values), None, {}),
+        (walk, pd.Series(values, name=2020), None, {"columns": "2020"}),
+        (walk, pd.Series(values, name="a;b"), None, {}),
+        (walk, pd.Series(values, ages), None, {}),
+        (walk, pd.DataFrame({"v": values, "w": 1.5}, ages), None, {"columns": "v"}),
+        (walk, dated, dated.itertuples(), {}),
+        (walk, dated, iter(dated.to_records()), {}),
+    ]:
+        states = list(vmpf.stream(model, method="kalman", **settings).follow(data if rows is None else rows))
+        assert len(states) == 6
+        assert states[-1].log_likelihood == pytest.approx(vmpf.bound(model, data, method="kalman", **settings).bound)
+
+
 def test_a_stream_answers_before_the_next_row_comes(nile):
     def rows():
         yield 1120

@@ -24,7 +24,7 @@ _OFFSET = re.compile(r"(?:Z|([+-])(\d\d):?(\d\d))$")
 class Kind:
     """What a column held. A `guess` stands for a file's, which has no types."""
 
-    of: Literal["guess", "text", "integer", "float", "date", "duration", "period"]
+    of: Literal["guess", "text", "integer", "float", "boolean", "date", "duration", "period"]
     # NumPy's type of a date or a duration, or the frequency of a period.
     unit: str = ""
     zone: str | None = None
@@ -58,7 +58,10 @@ def text_of(value: object) -> str:
         return value.isoformat()
     # A week is written as its first and last days.
     if type(value).__name__ == "Period":
-        return str(value).split("/")[0]
+        period: Any = value
+        # A fiscal year is named for the calendar year in which it ends.
+        is_fiscal = period.freqstr[0] in "QYA" and not period.freqstr.endswith("-DEC")
+        return str(period.start_time.date() if is_fiscal else period).split("/")[0]
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
@@ -90,7 +93,9 @@ def of_array(values: NDArray[Any]) -> tuple[Cells, Kind]:
             return floats(values / _DAY), Kind("duration", str(values.dtype))
         case "f":
             return floats(values), Kind("float")
-        case "b" | "i" | "u" if np.abs(values.astype(float)).max(initial=0) < 2**53:
+        case "b":
+            return floats(values), Kind("boolean")
+        case "i" | "u" if np.abs(values.astype(float)).max(initial=0) < 2**53:
             return floats(values), Kind("integer")
         case "c":
             raise DataError("complex numbers cannot be observed: make columns of their real and imaginary parts")
@@ -149,7 +154,7 @@ def restore(labels: list[str | None], kind: Kind) -> NDArray[Any]:
             return np.array([_moment(label, kind) for label in labels], dtype=kind.unit)
         if kind.of == "duration":
             return (_numbers(labels) * 86_400e6).round().astype("timedelta64[us]").astype(kind.unit)
-    if kind.of in ("guess", "integer"):
+    if kind.of in ("guess", "integer", "boolean"):
         # `007` is a name, and must not come back as 7.
         with contextlib.suppress(ValueError, OverflowError):
             whole = [int(label or "") for label in labels]

@@ -39,7 +39,10 @@ class Job:
 
     def __init__(self, model: ModelLike, data: Any, params: Params | None, settings: str, call: str) -> None:
         model = model_of(model)
-        source, self.origin = (None, Origin()) if data is None and call == "simulate" else source_of(data)
+        observed, inputs, _ = model._native.columns()
+        guessing_beside = inputs if json.loads(settings).get("columns", observed) is None else None
+        has_no_data = data is None and call == "simulate"
+        source, self.origin = (None, Origin()) if has_no_data else source_of(data, inputs=guessing_beside)
         self.recipe = Recipe(model, source, values_of(params, model), settings, is_fit=call == "fit")
         self.native = self.recipe.open()
         self._about = json.loads(self.native.about())

@@ -100,7 +100,7 @@ def _plain(value: Any) -> Any:
 
 def array_of(name: str, value: Any) -> NDArray[np.float64]:
     try:
-        if value is None or np.iscomplexobj(value):
+        if value is None or np.iscomplexobj(value) or np.ma.is_masked(value):
             raise TypeError
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):

@@ -105,8 +105,10 @@ class Estimates(Result):
         return "\n".join(lines + [f"{len(self.errors)} failed: see .errors"] * bool(self.errors))
 
 
-def _columns(params: Any) -> dict[str, Floats]:
+def _columns(params: Any) -> tuple[dict[str, Floats], int]:
+    """An array for each parameter, and how many of its first axes are known to count the sets."""
     frame = nw.from_native(params, pass_through=True, eager_only=True)
+    known_axes = int(not isinstance(params, Mapping))
     if isinstance(frame, nw.DataFrame):
         params = {series.name: series.to_list() for series in frame.iter_columns()}
     elif isinstance(params, Sequence) and all(isinstance(one, Mapping) for one in params):
@@ -115,7 +117,7 @@ def _columns(params: Any) -> dict[str, Floats]:
         params = {name: [one[name] for one in params] for name in (params[0] if params else ())}
     if not isinstance(params, Mapping):
         raise TypeError(f"`params=` must be a dict of arrays, a list of dicts or a frame, not {type(params).__name__}")
-    return {name: array_of(name, values) for name, values in params.items()}
+    return {name: array_of(name, values) for name, values in params.items()}, known_axes
 
 
 def bound_each(
@@ -151,13 +153,13 @@ def bound_each(
         fix=fix,
         skip_errors=skip_errors,
     )
-    columns, job = _columns(params), Job(model, data, None, encoded, "bound")
+    (columns, known_axes), job = _columns(params), Job(model, data, None, encoded, "bound")
     shapes = {name: np.shape(value) for name, value in json.loads(job.native.params()).items()}
     varied = {}
     for name in columns.keys() & shapes.keys():
         own, given = shapes[name], columns[name].shape
         # One number for each set fills a parameter of any shape.
-        own = own if given[len(given) - len(own) :] == own else ()
+        own = own if given[max(len(given) - len(own), known_axes) :] == own else ()
         if len(given) > len(own):
             varied[name] = (given[: len(given) - len(own)], own)
     shared = values_of({name: array for name, array in columns.items() if name not in varied}, job.recipe.model)

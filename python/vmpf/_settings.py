@@ -98,6 +98,9 @@ def _names(name: str, value: object) -> list[str]:
 
 def _step(name: str, value: object) -> str:
     if isinstance(value, np.timedelta64):
+        unit, size = np.datetime_data(value.dtype)
+        if unit in ("M", "Y"):
+            return f"{size * value.astype(int)} {'month' if unit == 'M' else 'year'}"
         value = value.astype("timedelta64[us]").item()
     if isinstance(value, timedelta):
         return f"{value.total_seconds()} second" if value % timedelta(days=1) else f"{value.days} day"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,8 +48,11 @@ def read_file(path: str | os.PathLike[str]) -> tuple[str, bytes]:
     return name, contents
 
 
-def source_of(data: Any, role: str = "data") -> tuple[_Source, Origin]:
-    """`role` is the keyword that messages call it by, if it has no name."""
+def source_of(data: Any, role: str = "data", inputs: Collection[str] | None = None) -> tuple[_Source, Origin]:
+    """`role` is the keyword that messages call it by, if it has no name.
+
+    `inputs` are given where the observed columns are to be guessed from the others.
+    """
     name = f"`{role}`"
     if isinstance(data, str | os.PathLike):
         return read_file(data), Origin()
@@ -62,7 +65,28 @@ def source_of(data: Any, role: str = "data") -> tuple[_Source, Origin]:
     if table is None:
         return (name, _npy(data, name)), Origin()
     columns, origin = table
-    return (name, columns, len(origin.index)), origin
+    if inputs is None:
+        return (name, columns, len(origin.index)), origin
+    return (name, *_labels_first(columns, origin, inputs)), origin
+
+
+def _labels_first(
+    columns: list[tuple[str, Cells]], origin: Origin, inputs: Collection[str]
+) -> tuple[list[tuple[str, Cells]], int]:
+    """Beside numbers, a file's durations and its True and False are labels. Also gives how many labels lead."""
+    labels = columns[: len(origin.index)]
+    values: list[tuple[str, Cells]] = []
+    rest = [(key, cells, origin.kinds[key.strip() or "row"].of) for key, cells in columns[len(labels) :]]
+    has_numbers = any(kind in ("float", "integer") for _, _, kind in rest)
+    for key, cells, kind in rest:
+        is_label = has_numbers and key.lower() not in map(str.lower, inputs)
+        if is_label and kind == "duration":
+            labels.append((key, cells))
+        elif is_label and kind == "boolean" and isinstance(cells, bytes):
+            values.append((key, [str(bool(flag)) for flag in np.frombuffer(cells, "<f8")]))
+        else:
+            values.append((key, cells))
+    return labels + values, len(labels)
 
 
 def columns_of(data: Any, name: str) -> tuple[list[tuple[str, Cells]], Origin] | None:
@@ -125,7 +149,8 @@ def _of_pandas(data: Any, origin: Origin) -> list[tuple[str, tuple[Cells, Kind]]
 
 def _npy(data: Any, name: str) -> bytes:
     try:
-        array = np.asanyarray(data)
+        has_masks = isinstance(data, list | tuple) and np.ma.MaskedArray in set(map(type, data))
+        array = np.ma.asanyarray(data) if has_masks else np.asanyarray(data)
     except ValueError:
         raise DataError(
             f"the rows of {name} differ in length: for several sequences, give a frame and its column as `sequence=`"
