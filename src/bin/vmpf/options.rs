@@ -164,7 +164,7 @@ pub(crate) fn data_file(path: &Path) -> Result<DataSource> {
 #[command(next_help_heading = "Method")]
 #[group(requires = "model")]
 pub(crate) struct MethodFlags {
-    /// The filter [default: auto, which chooses; mpf if another flag or a `default` proposal tunes it]
+    /// The filter [default: auto, which chooses; mpf in bench, or if another flag or a `default` proposal tunes it]
     #[arg(long, value_parser = keyword::<Method>(Method::NAMES))]
     method: Option<Method>,
     /// One of the model's [proposals], or bootstrap [default: `default` if there is one, else bootstrap]

@@ -71,8 +71,12 @@ impl View<'_> {
             rows.iter()
                 .filter_map(|row| Some((self.places[row.step], pick(row).filter(|x| x.sd.is_finite())?)))
         };
+        // The mean of a 0 or 1 is its probability, and says all. Its quantiles would look like events.
+        let is_binary =
+            summaries().all(|(_, own)| [own.q05, own.q95].iter().all(|end| [0.0, 1.0].contains(end)));
+        let banded = summaries().filter(|_| !is_binary);
         [
-            band(label, colour, summaries().map(|(x, summary)| [x, summary.q05, summary.q95])),
+            band(label, colour, banded.map(|(x, summary)| [x, summary.q05, summary.q95])),
             curve(label, colour, Style::Line, summaries().map(|(x, summary)| (x, summary.mean))),
         ]
     }

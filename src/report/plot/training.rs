@@ -11,6 +11,8 @@ use crate::{Fit, Profile, Progress};
 
 /// More iterations than this are drawn faintly, under this many local means.
 const MEANS: usize = 120;
+/// In nats. A fit that starts at its maximum must look level.
+const LEAST_SPAN: f64 = 0.1;
 
 /// What the plot of a fit keeps of one iteration. Make it from a [`Progress`].
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -51,7 +53,10 @@ fn objective(name: &str, history: &[TrainingPoint]) -> Vec<Panel> {
             ],
             false => [Style::Line, Style::Dots].map(|style| curve("", BLUE, style, each())),
         };
-        panel(title, 170.0, series.into())
+        let range = ends(each().map(|point| point.1))
+            .filter(|[low, high]| high - low < LEAST_SPAN)
+            .map(|[low, high]| [-1.0, 1.0].map(|side| (low + high + side * LEAST_SPAN) / 2.0));
+        Panel { range, ..panel(title, 170.0, series.into()) }
     };
     let bounds = over(history, |point| point.bound);
     let mut panels = vec![of(format!("{name} (nats)"), &bounds)];
@@ -133,7 +138,11 @@ pub(in crate::report) fn training(
             objective(if fit.converged.is_some() { "Log-likelihood" } else { "Bound" }, history),
         ),
         grid("iteration", 3, traces(fit, history)),
-        grid("", 2, profiles.iter().copied().filter_map(profile).collect()),
+        grid(
+            "the parameter's value, against the greatest log-likelihood there",
+            2,
+            profiles.iter().copied().filter_map(profile).collect(),
+        ),
     ];
     Figure { title, subtitle, grids }
 }

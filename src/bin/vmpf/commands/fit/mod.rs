@@ -46,7 +46,7 @@ pub(crate) struct Args {
     /// Independent runs behind each gradient [default: as needed; with Adam 1]
     #[arg(long, value_name = "COUNT", value_parser = count)]
     replicates: Option<usize>,
-    /// The estimator [default: score, or biased when the proposal has parameters of its own]
+    /// The estimator [default: path for lookahead and simulators; else score, or biased when the proposal has parameters of its own]
     #[arg(long, value_name = "KIND", value_parser = keyword::<Gradient>(Gradient::NAMES))]
     gradient: Option<Gradient>,
     /// Hold these parameters or networks at their starting values
