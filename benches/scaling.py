@@ -4,10 +4,11 @@ cargo build --release && python3 benches/scaling.py
 """
 
 import json
-import os
+import re
 import subprocess
 import sys
 import tempfile
+import time
 from math import dist, sqrt
 from pathlib import Path
 from typing import Any
@@ -21,16 +22,26 @@ DEVICES = ["cpu", "gpu"]
 SIZES = [(2048, 10, 2), (20480, 10, 2), (2048, 100, 2), (2048, 10, 20)]
 
 
+def peak_megabytes(child: subprocess.Popen[bytes]) -> float:
+    """Watches it to its end. The system's own account of a child would count this process's memory too."""
+    peak = 0.0
+    while child.poll() is None:
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child.pid}/status").read_text()):
+            peak = int(found[1]) * 1024 / 1e6
+        time.sleep(0.02)
+    return peak
+
+
 def vmpf(*words: object) -> tuple[Any, float]:
     """The command's JSON, and its peak resident memory in MB."""
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as notes:
         child = subprocess.Popen([VMPF, *map(str, words), "--json"], stdout=out, stderr=notes)
-        _, status, usage = os.wait4(child.pid, 0)
+        peak = peak_megabytes(child)
         out.seek(0)
         notes.seek(0)
-        if status:
+        if child.returncode:
             sys.exit(notes.read())
-        return json.load(out), usage.ru_maxrss * 1024 / 1e6
+        return json.load(out), peak
 
 
 def print_row(*cells: object) -> None:

@@ -127,6 +127,9 @@ impl<T: Real> State<T> {
     fn perform(&mut self, task: &Task) {
         let count = if task.is_tile { self.count().min(task.block_rows) } else { self.count() };
         let rows = Rows { count, width: task.width, parallel: self.parallel };
+        if let (Op::Window(_), &[_, Arg { place: Place::Register(whole), .. }]) = (&task.op, &task.args[..]) {
+            self.registers.swap(whole, task.out);
+        }
         let mut out = std::mem::take(&mut self.registers[task.out]);
         out.fit(count * task.width);
         if let Op::Map(func) = task.op {
@@ -148,6 +151,9 @@ impl<T: Real> State<T> {
                 out.iter_mut().zip(bits.iter()).for_each(|(out, &bits)| *out = T::of(f64::from_bits(bits)))
             }
             Op::Spread => rows::spread(arg(0), rows, out),
+            Op::Window(offset) if task.args.len() > 1 => {
+                rows::add_part(arg(0), offset.unsigned_abs(), rows, out)
+            }
             Op::Window(offset) => rows::window(arg(0), offset, rows, out),
             Op::Sum => rows::sum(arg(0), rows, out),
             Op::Peak => rows::peak(arg(0), rows, out),

@@ -62,6 +62,21 @@ impl Task {
         };
         Self { op, args, out, width, is_tile, block_rows: Rows::block(width), simple }
     }
+
+    /// The sum of a whole and a part that `pad` has just padded, as one task that adds the part where the whole is:
+    /// a window with that whole for a second operand. Joining d coordinates then takes d steps a row, not d².
+    /// Neither operand may be read again.
+    fn in_place_of(&self, pad: &Self) -> Option<Self> {
+        let (&Op::Map(Func::Add), &Op::Window(offset @ ..=0), &[part]) = (&self.op, &pad.op, &pad.args[..])
+        else {
+            return None;
+        };
+        let is_padded = |arg: &&Arg| arg.place == Place::Register(pad.out);
+        let whole = *self.args.iter().find(|arg| !is_padded(arg))?;
+        let fits = part.width < self.width && offset.unsigned_abs() + part.width <= self.width;
+        (fits && self.args.iter().any(|arg| is_padded(&arg)) && matches!(whole.place, Place::Register(_)))
+            .then(|| Self::new(pad.op.clone(), vec![part, whole], self.out, self.width, false))
+    }
 }
 
 #[derive(Debug, Default)]
@@ -182,7 +197,20 @@ impl Allocator<'_> {
                 );
                 register
             });
-            routine.tasks.push(Task::new(each.op.clone(), args, out, each.width, false));
+            let task = Task::new(each.op.clone(), args, out, each.width, false);
+            let is_spent = |arg: &Operand| {
+                let key = (*arg, arg.width);
+                held.contains_key(&key) && last_use[&key] == position && arg.width == each.width
+            };
+            match routine.tasks.last_mut() {
+                Some(last)
+                    if each.args.iter().all(is_spent)
+                        && let Some(fused) = task.in_place_of(last) =>
+                {
+                    *last = fused
+                }
+                _ => routine.tasks.push(task),
+            }
             for key in
                 each.args.iter().flat_map(|arg| [(*arg, arg.width), read_as(&each.op, arg, each.width)])
             {

@@ -95,6 +95,17 @@ pub(super) fn window<T: Real>(from: View<'_, T>, offset: isize, rows: Rows, out:
     });
 }
 
+/// Adds `part` to the coordinates from `start` on.
+pub(super) fn add_part<T: Real>(part: View<'_, T>, start: usize, rows: Rows, out: &mut [T]) {
+    rows.divide(out, rows.width, |range, out| {
+        let wholes = out.chunks_exact_mut(rows.width);
+        if (part.width, part.stride) == (1, 1) {
+            return wholes.zip(&part.values[range]).for_each(|(whole, value)| whole[start] += *value);
+        }
+        wholes.zip(range).for_each(|(whole, row)| add_row(part.row(row), &mut whole[start..]));
+    });
+}
+
 /// Calls `work` with each lane's share of `range`, the lane's first row, and that share's part of `out`.
 #[inline(always)]
 fn by_lanes<T>(
