@@ -25,6 +25,9 @@ pub(crate) struct Tuning {
     /// From this many numbers for a row, the kernel loops over the coordinates instead, with this many rows for a thread.
     pub(crate) wide_from: usize,
     pub(crate) wide_rows: usize,
+    /// The adjoint by rows does so past this dimension too, with a shared sd and with own ones, since a column must
+    /// fit in the scalar registers.
+    pub(crate) widest_by_rows: [usize; 2],
     /// From this many numbers for a row of the other side, the adjoint meets those rows one at a time, not four.
     pub(crate) singly_from: usize,
     /// The threads that fill the device. Columns are split, and rows for each thread cut, to reach it.
@@ -64,6 +67,7 @@ impl Tuning {
         row_group: 1,
         wide_from: 51,
         wide_rows: 16,
+        widest_by_rows: [usize::MAX; 2],
         singly_from: usize::MAX,
         busy_threads: 32,
         max_splits: 1,
@@ -88,6 +92,7 @@ impl Tuning {
         row_group: usize::MAX,
         wide_from: 105,
         wide_rows: 2,
+        widest_by_rows: [32, 25],
         singly_from: 9,
         busy_threads: 1 << 13,
         max_splits: 8,
@@ -106,6 +111,7 @@ impl Tuning {
         pair_threads: 128,
         pair_registers: 104,
         wide_rows: 4,
+        widest_by_rows: [usize::MAX; 2],
         busy_threads: 1 << 16,
         max_splits: 16,
         tile_bytes: 8192,

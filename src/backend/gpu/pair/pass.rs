@@ -64,7 +64,9 @@ impl Pass {
             (Direction::ByRows, Form::Tilted) => 3,
             _ => 1 + usize::from(is_back),
         };
-        let is_wide = registers >= tuning.wide_from && form != Form::Tilted;
+        let outgrows_scalars = direction == Direction::ByRows
+            && d > tuning.widest_by_rows[usize::from(form == Form::PerComponent)];
+        let is_wide = (registers >= tuning.wide_from || outgrows_scalars) && form != Form::Tilted;
         // At small d the exponentials are most of the work, so the rescaling is shared more widely.
         let bundles = match (direction, d) {
             _ if is_wide => MAX_BUNDLES,
