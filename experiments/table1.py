@@ -1,6 +1,6 @@
 """The paper's Table 1: bounds of the stochastic volatility model on exchange rates.
 
-By default it trains N = 1, every method at N = 4, and VSMC and VMPF-BG at N = 8 and 16, on short schedules.
+By default it trains the cells of docs/paper.md, on short schedules.
 """
 
 from training import DATA, METHODS, ROOT, Result, Run, Trainer, panels, parser_for, plot_history, print_table
@@ -67,14 +67,14 @@ def main() -> None:
         for method in METHODS:
             cells = dict.fromkeys([1, *COUNTS], "")
             for n, paper in papers[method].items():
-                is_wanted = args.all or n <= 4 or method in ["VSMC", "VMPF-BG"]
+                is_wanted = args.all or n <= 4 or method != "DPF"
                 result = trainer.fit(run_of(kind, method, n, args.paper_schedule), is_wanted)
                 cells[n] = cell(paper, result)
                 if result and n == 4:
                     plot_history(axes, result, "bound", method)
             rows.append([f"DPF, ε = {SHARP_EPSILON}" if method == "DPF" else method, *cells.values()])
-        blurred = trainer.fit(run_of(kind, "DPF", 4, args.paper_schedule, DEFAULT_EPSILON))
-        rows.append([f"DPF, ε = {DEFAULT_EPSILON}", "", cell(papers["DPF"][4], blurred), "", ""])
+        blurred = (trainer.fit(run_of(kind, "DPF", n, args.paper_schedule, DEFAULT_EPSILON)) for n in COUNTS)
+        rows.append([f"DPF, ε = {DEFAULT_EPSILON}", "", *map(cell, papers["DPF"].values(), blurred)])
         print_table([f"{kind.capitalize()} B", *(f"N = {n}" for n in [1, *COUNTS])], rows)
         axes.set(title=f"{kind} B, N = 4", ylabel="bound", ylim=(papers["IWVI"][4] - 80, papers["IWVI"][4] + 15))
     all_axes[0].legend()

@@ -1,7 +1,7 @@
 """The paper's Table 2: nats a step on the test split, for a deep Markov model of four sets of piano rolls.
 
-By default it trains the cells of docs/paper.md, some on shortened schedules. To train others on the
-paper's schedule, name them: --cell jsb TMC 8 --cell nottingham VSMC 4
+By default it trains the cells of docs/paper.md, on the paper's schedule. To train others,
+name them: --cell jsb TMC 8 --cell nottingham VSMC 4
 """
 
 import re
@@ -35,13 +35,6 @@ PAPER = {
 }
 Cell = tuple[str, str, int]
 IN_FULL: list[Cell] = [("jsb", "VMPF-BG", 16), ("jsb", "VMPF-BG", 4), ("jsb", "VSMC", 4), ("jsb", "IWVI", 4)]
-SHORTENED: dict[Cell, tuple[int, int]] = {
-    ("jsb", "TMC", 4): (50, 10),
-    ("jsb", "DPF", 4): (50, 10),
-    ("nottingham", "VMPF-BG", 4): (4, 1),
-    ("musedata", "VMPF-BG", 4): (4, 1),
-    ("piano-midi", "VMPF-BG", 4): (10, 2),
-}
 
 
 def model_with(hidden: int, folder: Path) -> Path:
@@ -50,9 +43,9 @@ def model_with(hidden: int, folder: Path) -> Path:
     return path
 
 
-def run_of(cell: Cell, folder: Path, epochs: tuple[int, int] | None = None) -> Run:
+def run_of(cell: Cell, folder: Path) -> Run:
     (name, method, particles), (hidden, fast, slow) = cell, SETS[cell[0]]
-    schedule = "0.001x{},0.0001x{}".format(*(epochs or (fast, slow)))
+    schedule = f"0.001x{fast},0.0001x{slow}"
     return Run(name, model_with(hidden, folder), DATA / "music" / f"{name}.json", method, particles, schedule)
 
 
@@ -71,13 +64,8 @@ def main() -> None:
     cells = {}
     for cell in every:
         name, method, n = cell
-        result, remark = trainer.fit(run_of(cell, trainer.folder), cell in (named or IN_FULL)), ""
-        if not result and cell in SHORTENED:
-            result = trainer.fit(run_of(cell, trainer.folder, SHORTENED[cell]), not named)
-            remark = ", shortened to {} + {} epochs".format(*SHORTENED[cell])
-        ours = (
-            f"**{result.report['splits']['test']['per_step']:.2f}**, {result.time()}{remark}" if result else "not run"
-        )
+        result = trainer.fit(run_of(cell, trainer.folder), cell in (named or IN_FULL))
+        ours = f"**{result.report['splits']['test']['per_step']:.2f}**, {result.time()}" if result else "not run"
         cells[cell] = f"{PAPER[n, method][list(SETS).index(name)]:.2f} / {ours}"
         if result and n == 4:
             plot_history(all_axes[list(SETS).index(name)], result, "validation", method)
