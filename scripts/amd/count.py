@@ -98,17 +98,10 @@ def faults_of(kernels: list[Kernel]) -> list[str]:
     return faults
 
 
-def is_telling(path: Path) -> bool:
-    """The pair kernels change their shape with d. The others only grow, so a few sizes stand for all."""
-    _, d, _, _, name = path.stem.split("-")
-    return name.startswith("pair") or int(d) in (4, 25, 104)
-
-
 def main() -> None:
     compiler, folder = sys.argv[1:]
     # A kernel that several jobs share is compiled once.
-    files = filter(is_telling, sorted(Path(folder).glob("*.wgsl"), key=lambda p: "shared" in p.name))
-    paths = {path.read_text(): path for path in files}
+    paths = {path.read_text(): path for path in sorted(Path(folder).glob("*.wgsl"), key=lambda p: "shared" in p.name)}
     with ThreadPoolExecutor() as pool:
         kernels = list(pool.map(lambda path: examine(compiler, path), paths.values()))
     print("| Tuning | d | sd | Pass | Vector instructions a pair | Scalar | Registers |\n|---|---|---|---|---|---|---|")
