@@ -85,12 +85,25 @@ impl Data {
         }
     }
 
-    /// Where time labels like its own stand on an axis, and whether that is in days from 1970.
+    /// The name of the times; where the first sequence's steps with these `labels` stand among them; and whether
+    /// that is in days from 1970.
     #[cfg_attr(not(feature = "report"), allow(dead_code))]
-    pub(crate) fn places_of(&self, labels: &[String]) -> Option<(Vec<f64>, bool)> {
-        let is_apart = self.0.names.clock.as_ref().is_some_and(|clock| clock.is_apart);
-        let timeline = self.0.timeline.as_ref().filter(|_| !is_apart)?;
-        Some((timeline.places(labels)?, timeline.origin_in_days().is_some()))
+    pub(crate) fn places_of(&self, labels: &[String]) -> Option<(&str, Vec<f64>, bool)> {
+        let (clock, timeline) = (self.0.names.clock.as_ref()?, self.0.timeline.as_ref()?);
+        let own = &self.0.sequences[0];
+        let key = |step: usize| {
+            let Some(ahead) = step.checked_sub(own.lines.len()) else { return own.keys.get(step).cloned() };
+            own.future
+                .labels
+                .get(ahead)
+                .cloned()
+                .or_else(|| timeline.label_ahead(own.end.as_ref()?, ahead + 1))
+        };
+        let places = match clock.is_apart {
+            true => timeline.places(&(0..labels.len()).map(key).collect::<Option<Vec<_>>>()?),
+            false => timeline.places(labels),
+        };
+        Some((&clock.name, places?, timeline.origin_in_days().is_some()))
     }
 
     /// The data with the row of inputs that a model's formulas read. `model` is its `[data]` table.

@@ -163,7 +163,8 @@ impl Collector {
         let Self { origin, names, options, mut tables, notes, warnings, .. } = self;
         let mut contents = Contents { names, notes, warnings, ..Contents::default() };
         arrange(&mut tables, &origin, &mut contents, &options)?;
-        for Rows { mut sequence, .. } in tables {
+        for Rows { mut sequence, keys, .. } in tables {
+            sequence.keys = keys;
             transform(&mut sequence, options.transform, &origin, &contents.names)?;
             if sequence.lines.len() == dropped {
                 let which =
@@ -226,6 +227,7 @@ impl Sequence {
         self.values.drain(..rows * names.observed.len());
         self.inputs.drain(..rows * names.inputs.len());
         self.times.drain(..rows.min(self.times.len()));
+        self.keys.drain(..rows.min(self.keys.len()));
         self.clock.drain(..rows.min(self.clock.len()));
         self.lines.drain(..rows);
     }

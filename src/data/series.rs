@@ -40,6 +40,8 @@ pub(super) struct Sequence {
     pub limits: Vec<f64>,
     pub inputs: Vec<f64>,
     pub times: Vec<String>,
+    /// Each step's time as text, where the labels are not that: a year without its month, or a row's number.
+    pub keys: Vec<String>,
     /// Each step's line or row in the file, if it has one; 0 for a time that the file skips.
     pub lines: Vec<usize>,
     /// Empty where each row is 1 long.

@@ -130,6 +130,9 @@ pub struct Fit {
     pub notes: Vec<String>,
     /// Where a climb has converged, for profiles to start from.
     summit: Option<Box<maximum::State>>,
+    /// The traced values that the filter had before.
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
+    pub(crate) traced_start: Vec<f64>,
 }
 
 impl Fit {
@@ -150,6 +153,7 @@ impl Fit {
             uncertainties: Vec::new(),
             notes: Vec::new(),
             summit: None,
+            traced_start: Vec::new(),
         }
     }
 }
@@ -222,6 +226,7 @@ impl Filter {
         };
         fit.diagnostics.splice(..0, warnings);
         fit.warnings = messages(&fit.diagnostics);
+        fit.traced_start = trace::traced_values(self.params());
         self.set_params(&fit.params)?;
         Ok(fit)
     }

@@ -23,8 +23,18 @@ use crate::error::{Error, Result};
 use crate::limits::{MAX_AXES, MAX_PARAMETER_VALUES, MAX_STATE, MAX_WIDTH};
 
 const FORMAT: usize = 2;
-const MODEL_KEYS: [&str; 9] =
-    ["state", "initial", "origin", "diffuse", "transition", "observation", "substeps", "start", "reset"];
+const MODEL_KEYS: [&str; 10] = [
+    "state",
+    "labels",
+    "initial",
+    "origin",
+    "diffuse",
+    "transition",
+    "observation",
+    "substeps",
+    "start",
+    "reset",
+];
 const BEGINNING: Span = Span { start: 0, end: 0 };
 
 /// Covariates that a program gives: their times, and each column's name and values.
@@ -74,9 +84,12 @@ pub(super) fn read(source: &Source, folder: &Folder, given: Option<Given<'_>>) -
     };
     let mut data = DataOptions { states, ..data_options(section("data")?)? };
     let (observation, columns) = columns::read(required("observation")?, &mut data)?;
+    let extent =
+        if data.states.is_empty() { state_extent(state)? } else { Extent::Number(data.states.len()) };
     let mut spec = Spec {
         source: source.clone(),
-        state: if data.states.is_empty() { state_extent(state)? } else { Extent::Number(data.states.len()) },
+        labels: model.optional("labels", |item| labels(item, &extent))?.unwrap_or_default(),
+        state: extent,
         state_span: state.span(),
         start,
         diffuse: model.optional("diffuse", |item| coordinates(item, &data.states))?.unwrap_or_default(),
@@ -175,6 +188,16 @@ fn state_names(source: &Source, state: Item, names: &mut Names) -> Result<Vec<St
         }
     }
     Ok(states)
+}
+
+fn labels(item: Item, state: &Extent) -> Result<Vec<String>> {
+    let labels = item.strings()?;
+    match *state {
+        Extent::Number(size) if labels.len() > size => {
+            Err(item.error(format!("there are {} labels, and the state's size is {size}", labels.len())))
+        }
+        _ => Ok(labels),
+    }
 }
 
 /// By their names among `states`, or by their numbers.

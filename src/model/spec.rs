@@ -17,6 +17,8 @@ pub(crate) struct Spec {
     /// A number or `Y`.
     pub(crate) state: Extent,
     pub(crate) state_span: Span,
+    /// What a plot calls the first coordinates.
+    pub(crate) labels: Vec<String>,
     pub(crate) start: Start,
     /// The coordinates that `diffuse` lists, each with its place in the file.
     pub(crate) diffuse: Vec<(usize, Span)>,

@@ -51,7 +51,8 @@ pub(super) fn interval_text([low, high]: [f64; 2]) -> String {
     format!("{low} to {high}")
 }
 
-fn remark(value: &Uncertainty, range: Range) -> String {
+/// Why a value has no standard error.
+pub(super) fn remark(value: &Uncertainty, range: Range) -> String {
     match (value.standing, range) {
         (Standing::LowerBoundary, Range::Interval(end, _))
         | (Standing::UpperBoundary, Range::Interval(_, end)) => {

@@ -163,6 +163,9 @@ impl Sampler<'_> {
 
     /// An explosive model overflows where its likelihood is as good as 0, unless no data are there to say so.
     fn cut_by_overflow(&mut self, run: &Chains) -> Result<Option<Warning>> {
+        if run.chains.iter().all(|chain| chain.first_undefined.is_none()) {
+            return Ok(None);
+        }
         let rows = || rows_of(&self.rows, self.target.len());
         let heights: Vec<f64> =
             rows().map(|row| row.log_likelihood + self.target.log_prior(row.theta)).collect();

@@ -93,6 +93,9 @@ pub struct States {
     pub choice: Option<Choice>,
     /// How the mixture densities were summed.
     pub mixtures: Mixtures,
+    /// The model's `labels`.
+    #[cfg_attr(not(feature = "report"), allow(dead_code))]
+    pub(crate) labels: Vec<String>,
 }
 
 impl StateRow {
@@ -175,8 +178,9 @@ impl Filter {
             (_, Precision::F64) => self.particle_states::<f64>(options),
             _ => self.particle_states::<f32>(options),
         }?;
-        let names = self.problem.model.state_names().to_vec();
-        Ok(States { names, warnings: messages(&states.diagnostics), ..states })
+        let model = &self.problem.model;
+        let (names, labels) = (model.state_names().to_vec(), model.spec().labels.clone());
+        Ok(States { names, labels, warnings: messages(&states.diagnostics), ..states })
     }
 
     /// Calls `work` for each step of a sequence's forecast.

@@ -376,6 +376,8 @@ fn the_command_shows_errors_boundaries_and_profiles() {
     for words in ["Converged in", "AIC", "at the boundary, 0", "Profile of slope: 95% interval 0 to"] {
         assert!(printed.contains(words), "{printed}");
     }
+    let plot = text(&folder.read("fit.svg"));
+    assert!(plot.contains("slope is at the boundary, 0") && plot.contains("level = 0.02645 ± "), "{plot}");
     let fit = folder.json(&format!("fit {job} --resume fit.safetensors --profile r"));
     assert_eq!(text(&folder.read("h.csv")).lines().count() as u64, 1 + fit["iterations"].as_u64().unwrap());
     assert!(fit["converged"] == true && fit["at_boundary"] == serde_json::json!(["slope"]), "{fit}");

@@ -1,5 +1,6 @@
 //! Slopes from differences of the likelihood, for a parameter that a model compares or rounds. Each particle's
-//! path is then flat in it but for jumps, which no gradient sees; their average, the likelihood, is smooth. So it is under chaos.
+//! path is then flat in it but for jumps, which no gradient sees; their average, the likelihood, is smooth.
+//! Under chaos too it is far smoother than any path.
 
 use super::axis::Axis;
 use crate::error::{Error, ErrorKind, Result};

@@ -194,9 +194,8 @@ impl Lowering<'_> {
 
     /// 1 − exp(v) as −expm1(v). Simulators turn rates into chances so, and in f32 a small one would come out as 0.
     pub(super) fn chance_of_rate(&mut self, [one, power]: &[Tensor; 2]) -> Option<Tensor> {
-        let [v] = self.graph.operands_of(Func::Exp, power.id).filter(|_| self.spec.is_simulated())?;
+        let [_] = self.graph.operands_of(Func::Exp, power.id).filter(|_| self.spec.is_simulated())?;
         self.graph.as_number(one.id).filter(|&number| number == 1.0)?;
-        let less_one = self.graph.map(Func::Expm1, &[v]);
-        Some(Tensor { id: self.graph.neg(less_one), shape: power.shape.clone() })
+        Some(Tensor { id: self.graph.chance_against(power.id), shape: power.shape.clone() })
     }
 }

@@ -1,4 +1,4 @@
-//! The fitted curve of a plot of states.
+//! The fitted curve and the residuals of a plot of states.
 
 use crate::{Draws, Filter, StateOptions, States};
 

@@ -232,7 +232,7 @@ impl Grid {
         let have_room = |pair: &[Tick]| {
             let labels =
                 canvas.text_width(&pair[0].label, SMALL_TEXT) + canvas.text_width(&pair[1].label, SMALL_TEXT);
-            (axis.share(pair[1].value) - axis.share(pair[0].value)) * width > labels / 2.0 + 12.0
+            (axis.share(pair[1].value) - axis.share(pair[0].value)) * width > labels / 2.0 + 20.0
         };
         (2..=11)
             .rev()

@@ -6,8 +6,10 @@ mod canvas;
 mod chart;
 mod parts;
 mod posterior;
+mod residuals;
 mod speed;
 mod states;
+mod time;
 mod training;
 
 pub use chart::Figure;

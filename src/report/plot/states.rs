@@ -1,50 +1,19 @@
 //! The figure of a table of states: the data under their predictions, the states, and the residuals.
 
+use std::cmp::Reverse;
+
 use super::axis::Scale;
-use super::chart::{Figure, Grid, Panel, Sample, Series, Style};
-use super::parts::{BLUE, GREEN, GREY, NORMAL_95, ORANGE, PURPLE, SLATE, band, curve, ends, panel};
+use super::chart::{Figure, Grid, Panel, Series, Style};
+use super::parts::{BLUE, GREEN, GREY, ORANGE, PURPLE, SLATE, band, curve, ends, panel};
+use super::residuals::residuals;
+use super::time::TimeAxis;
 use crate::report::states::coordinate_name;
 use crate::{Data, StateRow, States, Summary};
 
 const MOST_COLUMNS: usize = 3;
-const MOST_COORDINATES: usize = 4;
+const MOST_NUMBERED_COORDINATES: usize = 4;
+const MOST_NAMED_COORDINATES: usize = 8;
 const MOST_PATHS: usize = 20;
-/// Two years of months, and a lag to spare.
-const LAGS: usize = 25;
-
-/// Where each step stands: at its time where the labels are times, and else at its number.
-fn time_axis(data: &Data, steps: usize) -> (Scale, Vec<f64>) {
-    let mut labels: Vec<String> = (0..steps).map_while(|step| data.time_label(0, step)).collect();
-    let counted = (0..steps).map(|step| step as f64).collect();
-    if labels.iter().all(String::is_empty) {
-        return (Scale::Whole, counted);
-    }
-    let numbers = || Some((labels.iter().map(|label| label.parse().ok()).collect::<Option<_>>()?, false));
-    let is_rising = |(places, _): &(Vec<f64>, bool)| {
-        places.is_sorted() && places.iter().all(|at| at.is_finite()) && places.first() < places.last()
-    };
-    let timed = data.places_of(&labels).or_else(numbers).filter(is_rising);
-    // Uneven times do not say when a forecast is, so it must not be given dates.
-    let Some((places, are_dates)) = timed.filter(|_| labels.len() == steps) else {
-        labels.extend((1..=steps - labels.len()).map(|ahead| format!("+{ahead}")));
-        return (Scale::Named(labels), counted);
-    };
-    let scale = match are_dates {
-        true => Scale::Days,
-        false if places.iter().all(|at| at.fract() == 0.0) => Scale::Whole,
-        false => Scale::Linear,
-    };
-    (scale, places)
-}
-
-/// The correlation of the values with themselves at each lag from 1, over the pairs that have both.
-fn autocorrelations(values: &[Option<f64>], lags: usize) -> Vec<f64> {
-    let mean = values.iter().flatten().sum::<f64>() / values.iter().flatten().count() as f64;
-    let at_lag = |lag: usize| -> f64 {
-        values.iter().zip(&values[lag..]).filter_map(|(a, b)| Some(((*a)? - mean) * ((*b)? - mean))).sum()
-    };
-    (1..=lags).map(|lag| at_lag(lag) / at_lag(0)).collect()
-}
 
 /// The first sequence, and the place of each of its steps.
 struct View<'a> {
@@ -54,22 +23,28 @@ struct View<'a> {
     future: &'a [StateRow],
     /// The rows that have the observations' predictions, if any do.
     predicted: &'a [StateRow],
-    places: Vec<f64>,
+    places: &'a [f64],
     height: f32,
 }
 
+/// The steps of the rows that have what `pick` looks for, each with that.
+fn picked<'r>(
+    rows: &'r [StateRow],
+    pick: impl Fn(&'r StateRow) -> Option<&'r Summary> + Clone,
+) -> impl Iterator<Item = (usize, &'r Summary)> + Clone {
+    rows.iter().filter_map(move |row| Some((row.step, pick(row)?)))
+}
+
 impl View<'_> {
-    /// The 5% to 95% band and the mean of the rows that have a summary.
-    fn estimate(
+    /// The 5% to 95% band and the mean of the steps that have a summary.
+    fn estimate<'r>(
         &self,
         label: &str,
         colour: u32,
-        rows: &[StateRow],
-        pick: impl Fn(&StateRow) -> Option<&Summary>,
+        steps: impl Iterator<Item = (usize, &'r Summary)> + Clone,
     ) -> [Series; 2] {
         let summaries = || {
-            rows.iter()
-                .filter_map(|row| Some((self.places[row.step], pick(row).filter(|x| x.sd.is_finite())?)))
+            steps.clone().filter(|(_, own)| own.sd.is_finite()).map(|(step, own)| (self.places[step], own))
         };
         // The mean of a 0 or 1 is its probability, and says all. Its quantiles would look like events.
         let is_binary =
@@ -93,8 +68,12 @@ impl View<'_> {
         let exact = values.iter().copied().filter(|point| !point.1.is_infinite());
         let mut series =
             vec![curve("data", SLATE, Style::Dots, exact), curve("censored", ORANGE, Style::Dots, limits)];
-        series.extend(self.estimate("forecast", GREEN, self.future, |row| row.observation.get(index)));
-        let predicted = self.estimate("one step ahead", GREY, self.predicted, |row| row.predicted.get(index));
+        let forecast = picked(self.future, |row| row.observation.get(index));
+        series.extend(self.estimate("forecast", GREEN, forecast.clone()));
+        // A forecast's first step is one step ahead too.
+        let first = forecast.take(self.predicted.last().map_or(0, |row| row.predicted.len().min(1)));
+        let predicted = picked(self.predicted, |row| row.predicted.get(index)).chain(first);
+        let predicted = self.estimate("one step ahead", GREY, predicted);
         let range = range_around(&series, &predicted);
         series.splice(..0, predicted);
         Panel { range, ..panel(format!("Observed {}", data.described(index)), self.height, series) }
@@ -105,11 +84,29 @@ impl View<'_> {
         let paths = self.states.paths.iter().filter(|path| path.sequence == 0).take(MOST_PATHS);
         let paths = paths.map(|path| self.along(&path.states, index, coordinates).into_iter());
         let mut series: Vec<_> = paths.map(|points| curve("paths", PURPLE, Style::Faint, points)).collect();
-        series.extend(self.estimate("filtered", BLUE, self.past, |row| row.state.get(index)));
-        series.extend(self.estimate("smoothed", ORANGE, self.past, |row| row.smoothed.get(index)));
-        series.extend(self.estimate("forecast", GREEN, self.future, |row| row.state.get(index)));
+        let filtered = |rows| picked(rows, move |row| row.state.get(index));
+        series.extend(self.estimate("filtered", BLUE, filtered(self.past)));
+        series.extend(self.estimate("smoothed", ORANGE, picked(self.past, |row| row.smoothed.get(index))));
+        if !self.future.is_empty() {
+            let last = filtered(&self.past[self.past.len() - 1..]);
+            series.extend(self.estimate("forecast", GREEN, last.chain(filtered(self.future))));
+        }
         series.sort_by_key(|series| series.style != Style::Band);
-        panel(format!("State {}", coordinate_name(&self.states.names, index)), self.height, series)
+        let label = self.states.labels.get(index).map(|label| format!(": {label}")).unwrap_or_default();
+        panel(format!("State {}{label}", coordinate_name(&self.states.names, index)), self.height, series)
+    }
+
+    /// Many columns of 0 and 1, such as a piano roll's, as a dot for each 1.
+    fn roll(&self) -> Panel {
+        let rows = self.places.iter().zip(self.data.values(0).chunks(self.data.columns().len()));
+        let ones = rows.flat_map(|(&x, row)| {
+            row.iter().enumerate().filter(|(_, value)| **value == 1.0).map(move |(at, _)| (x, at as f64))
+        });
+        let series = vec![curve("data", SLATE, Style::Dots, ones)];
+        Panel {
+            scale: Scale::Named(self.data.columns().to_vec()),
+            ..panel("Columns that are 1", 220.0, series)
+        }
     }
 
     fn effective_size(&self) -> Option<Panel> {
@@ -117,33 +114,6 @@ impl View<'_> {
         let [_, largest] = ends(sizes().map(|(_, size)| size))?;
         let series = vec![curve("", GREY, Style::Line, sizes())];
         Some(Panel { range: Some([0.0, 1.05 * largest]), ..panel("Effective sample size", 85.0, series) })
-    }
-
-    /// Over time, and by lag, each in the band that holds 95% of them if the model is right.
-    fn residuals(&self, index: usize) -> Option<(Panel, Panel)> {
-        const LABEL: &str = "95% if the model is right";
-        let values: Vec<_> =
-            self.past.iter().map(|row| row.residuals.get(index).copied().flatten()).collect();
-        let count = Some(values.iter().flatten().count()).filter(|&count| count > 1)?;
-        let name = &self.data.columns()[index];
-        let within =
-            |ends: [f64; 2], half: f64| band(LABEL, PURPLE, ends.into_iter().map(|x| [x, -half, half]));
-
-        let points = self.places.iter().zip(&values).filter_map(|(&x, &value)| Some((x, value?)));
-        let span = [self.places[0], self.places[values.len() - 1]];
-        let over_time = vec![within(span, NORMAL_95), curve("", SLATE, Style::Dots, points)];
-
-        let lags = LAGS.min(count / 2);
-        let bar = |(value, lag): (f64, u32)| -> Sample { [lag.into(), value.min(0.0), value.max(0.0)] };
-        let bars = autocorrelations(&values, lags).into_iter().zip(1..).map(bar);
-        let by_lag = vec![
-            within([0.5, lags as f64 + 0.5], NORMAL_95 / (count as f64).sqrt()),
-            Series { style: Style::Bars, ..band("", SLATE, bars) },
-        ];
-        Some((
-            panel(format!("Residuals of {name}"), 110.0, over_time),
-            panel(format!("Autocorrelation of the residuals of {name}"), 110.0, by_lag),
-        ))
     }
 }
 
@@ -160,66 +130,65 @@ fn range_around(main: &[Series], wide: &[Series]) -> Option<[f64; 2]> {
     ])
 }
 
+/// The columns to draw, and whether they are a roll. Of a roll, those with the most ones say the most.
+fn shown_columns(data: &Data) -> (Vec<usize>, bool) {
+    let (values, width) = (data.values(0), data.columns().len());
+    let is_binary = |value: &f64| value.is_nan() || [0.0, 1.0].contains(value);
+    let is_roll = width > MOST_COLUMNS && values.iter().all(is_binary) && values.contains(&1.0);
+    let mut shown: Vec<usize> = (0..width).collect();
+    if is_roll {
+        shown.sort_by_cached_key(|&at| Reverse(values.chunks(width).filter(|row| row[at] == 1.0).count()));
+    }
+    shown.truncate(if is_roll { 1 } else { MOST_COLUMNS });
+    (shown, is_roll)
+}
+
+/// The coordinates that have a label, or else the first few.
+fn shown_coordinates(states: &States, size: usize) -> Vec<usize> {
+    let labelled = (0..size).zip(&states.labels).filter(|(_, label)| !label.is_empty());
+    match (states.labels.is_empty(), states.names.is_empty()) {
+        (false, _) => labelled.map(|(at, _)| at).take(MOST_NAMED_COORDINATES).collect(),
+        (true, false) => (0..size.min(MOST_NAMED_COORDINATES)).collect(),
+        (true, true) => (0..size.min(MOST_NUMBERED_COORDINATES)).collect(),
+    }
+}
+
 /// Draws the first sequence. `predictions` has the observations' predictions, which may be `states` itself.
 pub(in crate::report) fn states(title: String, data: &Data, states: &States, predictions: &States) -> Figure {
     let rows = &states.rows[..states.rows.partition_point(|row| row.sequence == 0)];
-    let (columns, coordinates) = (data.columns().len(), rows[0].state.len());
+    let ((columns, is_roll), coordinates) =
+        (shown_columns(data), shown_coordinates(states, rows[0].state.len()));
     let (past, future) = rows.split_at(data.length(0));
-    let (x_scale, places) = time_axis(data, rows.len());
-    let height = if columns + coordinates <= 3 { 190.0 } else { 125.0 };
+    let TimeAxis { name, scale, places } = TimeAxis::of(data, rows.len());
+    let height = if columns.len() + coordinates.len() <= 2 { 170.0 } else { 125.0 };
     let predicted = predictions.rows.get(..past.len()).unwrap_or_default();
-    let view = View { data, states, past, future, predicted, places, height };
+    let view = View { data, states, past, future, predicted, places: &places, height };
 
-    let shown = 0..columns.min(MOST_COLUMNS);
-    let (over_time, by_lag): (Vec<_>, Vec<_>) =
-        shown.clone().filter_map(|index| view.residuals(index)).unzip();
-    let panels = shown
-        .map(|index| view.observed(index))
-        .chain((0..coordinates.min(MOST_COORDINATES)).map(|index| view.state(index)))
+    let of_column = |&index: &usize| {
+        let values: Vec<_> =
+            predicted.iter().map(|row| row.residuals.get(index).copied().flatten()).collect();
+        residuals(&data.columns()[index], &places, &values)
+    };
+    let (over_time, by_lag): (Vec<_>, Vec<_>) = columns.iter().filter_map(of_column).unzip();
+    let panels = (is_roll.then(|| view.roll()).into_iter())
+        .chain(columns.iter().map(|&index| view.observed(index)))
+        .chain(coordinates.iter().map(|&index| view.state(index)))
         .chain(view.effective_size())
         .chain(over_time);
-    let x_label = data.time_column().filter(|name| !name.is_empty()).unwrap_or("step").into();
     let grids = vec![
-        Grid { x_label, x_scale, columns: 1, panels: panels.collect() },
-        Grid { x_label: "lag".into(), x_scale: Scale::Whole, columns: 1, panels: by_lag },
+        Grid { x_label: name, x_scale: scale, columns: 1, panels: panels.collect() },
+        Grid { x_label: "lag".into(), x_scale: Scale::Whole, columns: by_lag.len(), panels: by_lag },
     ];
 
     let mut subtitle = "Means, with bands from the 5% to the 95% quantile".to_owned();
     for (shown, all, what) in [
         (1, data.sequences(), "sequences"),
-        (MOST_COLUMNS, columns, "columns"),
-        (MOST_COORDINATES, coordinates, "state coordinates"),
+        (columns.len(), data.columns().len(), "columns"),
+        (coordinates.len(), rows[0].state.len(), "state coordinates"),
     ] {
         if all > shown {
-            subtitle += &format!("; first {shown} of {all} {what}");
+            subtitle += &format!("; {shown} of {all} {what}");
         }
     }
     Figure { title, subtitle, grids }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::DataOptions;
-    use crate::data::DataSource;
-
-    #[test]
-    fn autocorrelations_leave_out_the_pairs_with_a_gap() {
-        let values = [Some(1.0), Some(-1.0), None, Some(-1.0), Some(1.0)];
-        assert_eq!(autocorrelations(&values, 4), [-0.5, 0.25, -0.5, 0.25]);
-    }
-
-    #[test]
-    fn steps_stand_at_their_dates_and_a_forecast_goes_on_from_them() {
-        let axis = |text: &str, steps| {
-            let source = DataSource::Bytes("table.csv".into(), text.into());
-            time_axis(&source.read(&DataOptions::default()).unwrap(), steps)
-        };
-        let (scale, places) = axis("month,y\nNov 1969,1\nDec 1969,2\nJan 1970,3\n", 5);
-        assert!(matches!(scale, Scale::Days) && places == [-61.0, -31.0, 0.0, 31.0, 59.0]);
-        let (scale, places) = axis("year,y\n1990,1\n1995,2\n2000,3\n", 4);
-        assert!(matches!(scale, Scale::Whole) && places == [1990.0, 1995.0, 2000.0, 2005.0]);
-        let (scale, places) = axis("date,y\n2024-01-01,1\n2024-01-04,2\n2024-02-20,3\n2024-02-22,3\n", 5);
-        assert!(matches!(scale, Scale::Named(labels) if labels[4] == "+1") && places[4] == 4.0);
-    }
 }

@@ -6,8 +6,8 @@ use super::parts::{BLUE, GREEN, NORMAL_95, ORANGE, SLATE, band, curve, ends, pan
 use crate::fit::trace::traced;
 use crate::report::fit::gradient_name;
 use crate::report::format::{counted, nats, rounded, with_error};
-use crate::report::uncertainty::interval_text;
-use crate::{Fit, Profile, Progress};
+use crate::report::uncertainty::{interval_text, remark};
+use crate::{Fit, Param, Profile, Progress};
 
 /// More iterations than this are drawn faintly, under this many local means.
 const MEANS: usize = 120;
@@ -74,20 +74,38 @@ fn objective(name: &str, history: &[TrainingPoint]) -> Vec<Panel> {
     panels
 }
 
-/// Each traced value, in the interval that it ends with.
+/// Each traced value from its start, in the interval that it ends with.
 fn traces(fit: &Fit, history: &[TrainingPoint]) -> Vec<Panel> {
     let learned = traced(&fit.params).enumerate().filter(|(_, (param, _))| fit.learned.contains(&param.name));
     let panels = learned.filter_map(|(column, (param, at))| {
-        let (name, points) = (param.label(at), over(history, |point| point.traced.get(column).copied()));
+        let (name, mut points) = (param.label(at), over(history, |point| point.traced.get(column).copied()));
+        // A resumed fit has no values from before it stopped.
+        if points.first()?.0 == 1.0 {
+            points.splice(..0, fit.traced_start.get(column).map(|&start| (0.0, start)));
+        }
         let span = [points.first()?.0, points.last()?.0];
-        let interval =
-            fit.uncertainties.iter().find(|value| value.name == name).and_then(|value| value.interval);
+        let own = fit.uncertainties.iter().find(|value| value.name == name);
+        let value = rounded(param.values[at], 4);
+        let title = match own.map(|own| (own, own.standard_error)) {
+            Some((_, Some(error))) => format!("{name} = {value} ± {}", rounded(error, 2)),
+            Some((own, None)) => format!("{name} is {}", remark(own, param.range)),
+            None => format!("{name} = {value}"),
+        };
+        let interval = own.and_then(|own| own.interval);
         let within = interval.into_iter().flat_map(|[low, high]| span.map(|x| [x, low, high]));
         let series =
             vec![band("95% interval", GREEN, within), curve("", GREEN, Style::Line, points.into_iter())];
-        Some(panel(format!("{name} = {}", rounded(param.values[at], 4)), 100.0, series))
+        Some(panel(title, 100.0, series))
     });
     panels.collect()
+}
+
+fn learned_values(fit: &Fit) -> usize {
+    let learned = fit.params.iter().filter(|param| fit.learned.contains(&param.name));
+    let free = |param: &Param| {
+        (0..param.values.len()).filter(|&at| param.range.of_value(&param.shape, at).is_some()).count()
+    };
+    learned.map(free).sum()
 }
 
 fn profile(profile: &Profile) -> Option<Panel> {
@@ -111,7 +129,7 @@ pub(in crate::report) fn training(
     profiles: &[&Profile],
 ) -> Figure {
     let result = &fit.estimate;
-    let subtitle = match fit.converged {
+    let mut subtitle = match fit.converged {
         Some(converged) => format!(
             "{} with the {} gradient; log-likelihood {} by {}",
             if converged { "Converged" } else { "Not converged" },
@@ -127,6 +145,10 @@ pub(in crate::report) fn training(
             counted(result.particles as u64, "particle"),
         ),
     };
+    let (traces, all) = (traces(fit, history), learned_values(fit));
+    if (1..all).contains(&traces.len()) {
+        subtitle += &format!("; {} of {all} values", traces.len());
+    }
     let grid = |x_label: &str, most_columns: usize, panels: Vec<Panel>| {
         let columns = if panels.len() == 4 { 2 } else { panels.len() }.clamp(1, most_columns);
         Grid { x_label: x_label.into(), x_scale: Scale::Whole, columns, panels }
@@ -137,7 +159,7 @@ pub(in crate::report) fn training(
             1,
             objective(if fit.converged.is_some() { "Log-likelihood" } else { "Bound" }, history),
         ),
-        grid("iteration", 3, traces(fit, history)),
+        grid("iteration", 3, traces),
         grid(
             "the parameter's value, against the greatest log-likelihood there",
             2,

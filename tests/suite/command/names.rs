@@ -29,6 +29,30 @@ fn names_head_the_columns_and_change_no_number() {
 }
 
 #[test]
+fn labels_choose_and_describe_the_plot_s_states_and_change_no_table() {
+    let folder = Folder::new();
+    let table = |labels: &str| {
+        folder.write("trend.toml", format!("{TREND}labels = {labels}"));
+        folder.run("filter trend.toml nile.csv --method kalman --plot states.svg")
+    };
+    let (plain, labelled) = (table("[]"), table("['', 'rise a year']"));
+    assert!(plain.status.success() && plain.stdout == labelled.stdout);
+    let plot = text(&folder.read("states.svg"));
+    for words in
+        ["State slope: rise a year", "1 of 2 state coordinates", "Autocorrelation of residuals: volume"]
+    {
+        assert!(plot.contains(words), "{words}");
+    }
+    assert!(!plot.contains("State level"));
+    for (labels, cause) in
+        [("['a', 'b', 'c']", "3 labels, and the state's size is 2"), ("[1]", "text in quotes")]
+    {
+        let refused = table(labels);
+        assert!(!refused.status.success() && text(&refused.stderr).contains(cause), "{labels}");
+    }
+}
+
+#[test]
 fn a_simulation_is_read_back_without_its_states() {
     let folder = Folder::new();
     let mut bounds = Vec::new();
