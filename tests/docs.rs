@@ -57,14 +57,18 @@ fn copy_folder(from: &Path, to: &Path) {
 fn arguments_of(line: &str) -> Option<Vec<&str>> {
     let rest = line.strip_prefix("vmpf ").or_else(|| line.strip_prefix("cargo run --release -- "))?;
     let command = rest.split(" #").next()?;
-    assert!(!command.contains(['\'', '"', '|', '<', '>', '\\', '$']), "`{line}` needs a real shell");
+    assert!(!command.contains(['\'', '"', '|', '>', '\\', '$']), "`{line}` needs a real shell");
     Some(command.split_whitespace().collect())
 }
 
 /// Returns the standard output of a command that must succeed and write the files that it names.
 fn run(folder: &Path, arguments: &[&str]) -> String {
     let mut command = Command::new(env!("CARGO_BIN_EXE_vmpf"));
-    let output = command.args(arguments).current_dir(folder).stdin(Stdio::null()).output().unwrap();
+    let (arguments, input) = match arguments {
+        [before @ .., "<", file] => (before, fs::File::open(folder.join(file)).unwrap().into()),
+        _ => (arguments, Stdio::null()),
+    };
+    let output = command.args(arguments).current_dir(folder).stdin(input).output().unwrap();
     let line = arguments.join(" ");
     assert!(output.status.success(), "vmpf {line}: {}", String::from_utf8_lossy(&output.stderr));
     let promised = arguments.windows(2).flat_map(|pair| match *pair {
@@ -185,6 +189,13 @@ fn the_pages_on_simulators_work_as_written() {
 #[test]
 fn the_kalman_page_works_as_written() {
     follow("docs/kalman.md");
+}
+
+#[test]
+fn the_reference_pages_work_as_written() {
+    for page in ["cli", "methods", "lattice", "checkpoints", "library"] {
+        follow(&format!("docs/{page}.md"));
+    }
 }
 
 #[test]

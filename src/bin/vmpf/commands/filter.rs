@@ -69,7 +69,7 @@ pub(crate) struct Args {
     /// Write the trajectories to FILE as CSV, and keep the table of states
     #[arg(long, value_name = "FILE", requires = "paths", help_heading = "Output")]
     paths_output: Option<PathBuf>,
-    /// Draw the data with their predictions, the states, and any residuals, to .svg or .png
+    /// Draw the data with their predictions, the states, and the residuals, to .svg or .png
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     plot: Option<PathBuf>,
 }
