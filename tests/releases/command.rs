@@ -19,7 +19,7 @@ fn for_each_entry(part: &str, mut check: impl FnMut(&Path, &str, &Value)) {
         paths_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/releases")).filter(|path| path.is_dir())
     {
         let record: Value = serde_json::from_slice(&fs::read(release.join("record.json")).unwrap()).unwrap();
-        for (key, entry) in record[part].as_object().unwrap() {
+        for (key, entry) in record[part].as_object().into_iter().flatten() {
             let folder = TempDir::new().unwrap();
             for file in paths_in(&release.join("files")) {
                 fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
@@ -149,7 +149,8 @@ fn released_models_and_parameters_give_the_same_estimates() {
 }
 
 fn assert_ends_as_released(name: &str, fit: &Value, released: &Value, tolerance: f64) {
-    for key in ["iterations", "method", "particles", "estimator"] {
+    let keys = ["iterations", "method", "particles", "estimator", "converged"];
+    for key in keys.into_iter().filter(|key| released.get(key).is_some()) {
         assert_eq!(fit[key], released[key], "{name}: {key}");
     }
     let (found, released) = (&fit["params"], &released["params"]);
@@ -175,5 +176,20 @@ fn a_finished_fit_resumes_to_its_own_values() {
         let arguments = released["arguments"].as_str().unwrap();
         let fit = json(folder, &format!("fit {arguments} --resume {name}-whole.safetensors"));
         assert_ends_as_released(name, &fit, released, 1e-13);
+    });
+}
+
+#[test]
+fn a_sampler_resumes_from_each_phase_and_finds_the_release_s_posterior() {
+    for_each_entry("samples", |folder, phase, released| {
+        let [arguments, checkpoint] = ["arguments", "checkpoint"].map(|key| released[key].as_str().unwrap());
+        // A checkpoint that is named must be taken up: the run cannot start afresh.
+        let found = json(folder, &format!("sample {arguments} -o rest.csv --resume {checkpoint}"));
+        for (name, then) in released["summary"].as_object().unwrap() {
+            let [[mean, sd, ess], [old_mean, _, old_ess]] = [&found["summary"][name], then]
+                .map(|summary| ["mean", "sd", "ess"].map(|key| summary[key].as_f64().unwrap()));
+            let error = sd * (1.0 / ess + 1.0 / old_ess).sqrt();
+            assert!(ess >= 400.0 && (mean - old_mean).abs() < 4.0 * error, "{phase}, {name}: {found}");
+        }
     });
 }

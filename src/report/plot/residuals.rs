@@ -35,7 +35,7 @@ pub(super) fn residuals(name: &str, places: &[f64], values: &[Option<f64>]) -> O
     ];
     Some((
         panel(format!("Residuals of {name}"), HEIGHT, over_time),
-        panel(format!("Autocorrelation of residuals: {name}"), HEIGHT, by_lag),
+        panel(format!("Residuals of {name}: autocorrelation"), HEIGHT, by_lag),
     ))
 }
 

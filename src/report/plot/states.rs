@@ -85,15 +85,20 @@ impl View<'_> {
         let paths = paths.map(|path| self.along(&path.states, index, coordinates).into_iter());
         let mut series: Vec<_> = paths.map(|points| curve("paths", PURPLE, Style::Faint, points)).collect();
         let filtered = |rows| picked(rows, move |row| row.state.get(index));
+        // The first bands may be as vague as the model's start.
+        let settled = self.estimate("", BLUE, filtered(&self.past[self.past.len() / 10..]));
         series.extend(self.estimate("filtered", BLUE, filtered(self.past)));
         series.extend(self.estimate("smoothed", ORANGE, picked(self.past, |row| row.smoothed.get(index))));
         if !self.future.is_empty() {
             let last = filtered(&self.past[self.past.len() - 1..]);
             series.extend(self.estimate("forecast", GREEN, last.chain(filtered(self.future))));
         }
+        let is_main = |series: &&Series| series.style != Style::Band || series.colour != BLUE;
+        let range = range_around(series.iter().filter(is_main).chain(&settled), &series);
         series.sort_by_key(|series| series.style != Style::Band);
         let label = self.states.labels.get(index).map(|label| format!(": {label}")).unwrap_or_default();
-        panel(format!("State {}{label}", coordinate_name(&self.states.names, index)), self.height, series)
+        let title = format!("State {}{label}", coordinate_name(&self.states.names, index));
+        Panel { range, ..panel(title, self.height, series) }
     }
 
     /// Many columns of 0 and 1, such as a piano roll's, as a dot for each 1.
@@ -117,11 +122,12 @@ impl View<'_> {
     }
 }
 
-/// The heights of `main`, and of `wide` as far as it is near: a vague first prediction must not flatten the data.
-fn range_around(main: &[Series], wide: &[Series]) -> Option<[f64; 2]> {
-    let heights = |series: &[Series]| {
-        ends(series.iter().flat_map(|series| &series.samples).flat_map(|sample| [sample[1], sample[2]]))
-    };
+fn heights<'s>(series: impl IntoIterator<Item = &'s Series>) -> Option<[f64; 2]> {
+    ends(series.into_iter().flat_map(|series| &series.samples).flat_map(|sample| [sample[1], sample[2]]))
+}
+
+/// The heights of `main`, and of `wide` as far as it is near: a vague start must not flatten the rest.
+fn range_around<'s>(main: impl IntoIterator<Item = &'s Series>, wide: &[Series]) -> Option<[f64; 2]> {
     let ([low, high], [least, most]) = (heights(main).filter(|ends| ends[0] < ends[1])?, heights(wide)?);
     let span = high - low;
     Some([

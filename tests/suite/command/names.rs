@@ -39,7 +39,7 @@ fn labels_choose_and_describe_the_plot_s_states_and_change_no_table() {
     assert!(plain.status.success() && plain.stdout == labelled.stdout);
     let plot = text(&folder.read("states.svg"));
     for words in
-        ["State slope: rise a year", "1 of 2 state coordinates", "Autocorrelation of residuals: volume"]
+        ["State slope: rise a year", "1 of 2 state coordinates", "Residuals of volume: autocorrelation"]
     {
         assert!(plot.contains(words), "{words}");
     }

@@ -28,6 +28,8 @@ const CHECKPOINT_ENDING: &str = ".checkpoint";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
+// These belong to `dpf`, which cannot sample.
+#[command(mut_arg("epsilon", |flag| flag.hide(true)), mut_arg("tolerance", |flag| flag.hide(true)))]
 pub(crate) struct Args {
     /// The model file (TOML), with a prior for each parameter that is not fixed
     model: PathBuf,
