@@ -34,7 +34,10 @@ PAPER = {
     (16, "VMPF-BG"): [-2.96, -6.64, -7.14, -7.92],
 }
 Cell = tuple[str, str, int]
-IN_FULL: list[Cell] = [("jsb", "VMPF-BG", 16), ("jsb", "VMPF-BG", 4), ("jsb", "VSMC", 4), ("jsb", "IWVI", 4)]
+IN_FULL: list[Cell] = [
+    *(("jsb", method, n) for n, method in PAPER if n == 4 or method in ("VSMC", "VMPF-BG")),
+    ("piano-midi", "VMPF-BG", 4),
+]
 
 
 def model_with(hidden: int, folder: Path) -> Path:

@@ -25,7 +25,7 @@ def test_a_mistake_in_the_model_keeps_its_pointer(nile):
     with pytest.raises(vmpf.ModelError) as raised:
         vmpf.Model(nile.text.replace("normal(x, q)", "normal(x, qq)"))
     error = pickle.loads(pickle.dumps(raised.value))
-    assert (error.file, error.line, error.column) == ("model", 6, 25)
+    assert (error.file, error.line, error.column) == ("model", 7, 25)
     source, carets = str(error).splitlines()[-2:]
     assert source[carets.index("^") :].startswith("qq") and carets.strip() == "^^"
 
