@@ -1,6 +1,6 @@
 """The paper's Table 1: bounds of the stochastic volatility model on exchange rates.
 
-By default it trains the cells of docs/paper.md, on short schedules.
+It trains every cell, by default on the short schedules of docs/paper.md.
 """
 
 from training import DATA, METHODS, ROOT, Result, Run, Trainer, panels, parser_for, plot_history, print_table
@@ -49,7 +49,11 @@ def run_of(kind: str, method: str, particles: int, is_long: bool, epsilon: str =
         )
     # TMC is still climbing at the end of the short schedules.
     schedule = (LONG if is_long or method == "TMC" else SHORT)[kind]
-    return Run(*files, method, particles, schedule, ("--epsilon", epsilon) if method == "DPF" else ())
+    if method != "DPF":
+        return Run(*files, method, particles, schedule)
+    # Through so sharp a plan some gradients are a million times the usual, and would throw Adam off.
+    clip = ("--clip", "100") if epsilon == SHARP_EPSILON else ()
+    return Run(*files, method, particles, schedule, ("--epsilon", epsilon, *clip))
 
 
 def cell(paper: float, result: Result | None) -> str:
@@ -58,7 +62,6 @@ def cell(paper: float, result: Result | None) -> str:
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--all", action="store_true", help="train every cell")
     parser.add_argument("--paper-schedule", action="store_true", help="train for as long as the paper does")
     args = parser.parse_args()
     trainer, (figure, all_axes) = Trainer(args), panels(len(PAPER))
@@ -67,8 +70,7 @@ def main() -> None:
         for method in METHODS:
             cells = dict.fromkeys([1, *COUNTS], "")
             for n, paper in papers[method].items():
-                is_wanted = args.all or n <= 4 or method != "DPF"
-                result = trainer.fit(run_of(kind, method, n, args.paper_schedule), is_wanted)
+                result = trainer.fit(run_of(kind, method, n, args.paper_schedule))
                 cells[n] = cell(paper, result)
                 if result and n == 4:
                     plot_history(axes, result, "bound", method)
