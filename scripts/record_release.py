@@ -99,9 +99,8 @@ def record_fit(vmpf: Path, name: str, files: Path) -> dict[str, Any]:
     return {"arguments": arguments, "stopped_at": iterations_in(checkpoint), "tolerance": tolerance, **end}
 
 
-def record_sample(vmpf: Path, phase: str, files: Path) -> dict[str, Any]:
-    """The summary of an unbroken run, and a checkpoint from that phase of another."""
-    whole = json.loads(run(vmpf, f"sample {SAMPLE} --json", files))
+def record_sample(vmpf: Path, phase: str, whole: dict[str, Any], files: Path) -> dict[str, Any]:
+    """The summary of the `whole` run, and a checkpoint from that phase of another."""
     checkpoint = files / f"{phase.lower()}.csv.checkpoint"
     line = f"sample {SAMPLE} -o {checkpoint.stem}"
     interrupt(vmpf, line, checkpoint, whole["seconds"], lambda saved: phase in run_in(saved)["sample"]["phase"])
@@ -144,11 +143,12 @@ def main(vmpf: Path) -> None:
     files.mkdir(parents=True)  # A release is recorded once.
     check_every_flag_is_called(vmpf, files)
     lines = [f"bound {job} -n 8 --replicates 2 --precision f64" for job in write_inputs(vmpf, files)]
+    posterior = json.loads(run(vmpf, f"sample {SAMPLE} --json", files))
     record = {
         "values": {line: json.loads(run(vmpf, f"{line} --json", files))["log_estimates"] for line in lines},
         "calls": {line: record_call(vmpf, line, files) for line in CALLS},
         "fits": {name: record_fit(vmpf, name, files) for name in FITS},
-        "samples": {phase: record_sample(vmpf, phase, files) for phase in PHASES},
+        "samples": {phase: record_sample(vmpf, phase, posterior, files) for phase in PHASES},
     }
     # An entry a line, to be read in a diff.
     parts = [

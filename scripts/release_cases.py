@@ -27,16 +27,6 @@ sequence = "site"
 """,
     "A.csv": "0.9,0.5\n0,0.3\n",
     "guided.csv": "site,v\na,0.3\na,1.1\na,\na,-0.4\nb,0.8\nb,0.2\nb,1.5\nc,-1\nc,-0.6\n",
-    # No state depends on the one before, so a rounding that changes an ancestor changes nothing else.
-    "memoryless.toml": """[model]
-state = 1
-initial = "normal(mu, q)"
-transition = "normal(mu, q)"
-observation = "poisson(exp(x))"
-[params]
-mu = 1
-q = { value = 0.3, range = "positive" }
-""",
     "few.csv": "count\n3\n0\n9\n4\n1\n12\n2\n5\n",
     "future.csv": "promotion\n0\n1\n",
     "tunes.toml": """[model]

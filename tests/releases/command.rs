@@ -19,7 +19,11 @@ fn for_each_entry(part: &str, mut check: impl FnMut(&Path, &str, &Value)) {
         paths_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/releases")).filter(|path| path.is_dir())
     {
         let record: Value = serde_json::from_slice(&fs::read(release.join("record.json")).unwrap()).unwrap();
-        for (key, entry) in record[part].as_object().into_iter().flatten() {
+        // That release had no sampler.
+        if part == "samples" && release.ends_with("0.1.0") {
+            continue;
+        }
+        for (key, entry) in record[part].as_object().unwrap() {
             let folder = TempDir::new().unwrap();
             for file in paths_in(&release.join("files")) {
                 fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
